@@ -1,0 +1,12 @@
+name: broker
+summary: One address to search and retrieve from every site.
+scope: centre
+role: gateway
+module: tesela_services.broker
+ports:
+  https: {protocol: https}
+  dimse: {protocol: dimse}
+volumes: [data]
+needs: [registry]
+settings: {ae_title: BROKER}
+resources: {memory_mb: 1024}

@@ -1,0 +1,10 @@
+name: identifier
+summary: Leases blocks of UIDs for encrypted objects and DICOM.
+scope: centre
+role: identifiers
+module: tesela_services.identifier
+ports:
+  https: {protocol: https}
+volumes: [data]
+needs: [registry]
+resources: {memory_mb: 256}

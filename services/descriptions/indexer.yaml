@@ -1,0 +1,11 @@
+name: indexer
+summary: Indexes the objects of its site.
+scope: site
+role: index
+module: tesela_services.indexer
+ports:
+  https: {protocol: https, private: true}
+volumes: [data]
+needs: [registry]
+settings: {engine: sqlite}
+resources: {memory_mb: 1024}

@@ -1,0 +1,10 @@
+name: ontology
+summary: Versioned report templates.
+scope: centre
+role: templates
+module: tesela_services.ontology
+ports:
+  https: {protocol: https}
+volumes: [data]
+needs: [registry]
+resources: {memory_mb: 256}

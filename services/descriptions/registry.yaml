@@ -1,0 +1,9 @@
+name: registry
+summary: Certificates, tokens and the directory of services.
+scope: centre
+role: authority
+module: tesela_services.registry
+ports:
+  https: {protocol: https}
+volumes: [data]
+resources: {memory_mb: 256}

@@ -1,0 +1,12 @@
+name: storage
+summary: Takes and serves DICOM objects, and keeps them encrypted.
+scope: site
+role: archive
+module: tesela_services.storage
+ports:
+  https: {protocol: https}
+  dimse: {protocol: dimse}
+volumes: [data]
+needs: [registry, identifier, indexer]
+settings: {backend: filesystem, ae_title: "${site_title}"}
+resources: {memory_mb: 1024}

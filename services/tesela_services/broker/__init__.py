@@ -1,0 +1,1 @@
+"""One address to search and retrieve from every site."""

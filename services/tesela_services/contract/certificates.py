@@ -1,0 +1,189 @@
+"""Making and reading the X.509 certificates of a VO."""
+
+import ipaddress
+import ssl
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from .errors import BadInput
+from .names import Identity, tls_name
+
+CLOCK_SKEW = timedelta(minutes=5)
+ROOT_LIFETIME = timedelta(days=20 * 365)
+INTERMEDIATE_LIFETIME = timedelta(days=5 * 365)
+SERVICE_LIFETIME = timedelta(days=30)
+
+PrivateKey = ec.EllipticCurvePrivateKey
+PublicKey = ec.EllipticCurvePublicKey
+_PEM = serialization.Encoding.PEM
+
+
+def new_key() -> PrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
+
+
+def key_pem(key: PrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+
+
+def load_key(pem: bytes) -> PrivateKey:
+    key = serialization.load_pem_private_key(pem, None)
+    if not isinstance(key, PrivateKey):
+        raise ValueError("not an elliptic-curve key")
+    return key
+
+
+def request_for(key: PrivateKey) -> str:
+    """A signing request that proves the key. The issuer decides every name."""
+    builder = x509.CertificateSigningRequestBuilder().subject_name(x509.Name([]))
+    return builder.sign(key, hashes.SHA256()).public_bytes(_PEM).decode()
+
+
+def requested_key(request: str) -> PublicKey:
+    try:
+        parsed = x509.load_pem_x509_csr(request.encode())
+        key = parsed.public_key()
+        if parsed.is_signature_valid and isinstance(key, PublicKey):
+            return key
+    except ValueError:
+        pass
+    raise BadInput("cannot read the certificate request", "send a signed PEM request for an EC key")
+
+
+def alternative_names(identity: Identity, hosts: Iterable[str]) -> list[x509.GeneralName]:
+    names: list[x509.GeneralName] = [
+        x509.UniformResourceIdentifier(identity.uri),
+        x509.DNSName(tls_name(identity.vo, identity)),
+    ]
+    for host in hosts:
+        try:
+            names.append(x509.IPAddress(ipaddress.ip_address(host)))
+        except ValueError:
+            names.append(x509.DNSName(host))
+    return names
+
+
+def names_in(certificate: x509.Certificate) -> list[x509.GeneralName]:
+    return list(certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value)
+
+
+def is_current(certificate: x509.Certificate) -> bool:
+    return datetime.now(UTC) < certificate.not_valid_after_utc
+
+
+def seconds_to_renewal(certificate: x509.Certificate) -> float:
+    """Renewal is due after a third of its life, which leaves two thirds for trouble."""
+    issued = certificate.not_valid_before_utc + CLOCK_SKEW
+    due = issued + (certificate.not_valid_after_utc - issued) / 3
+    return (due - datetime.now(UTC)).total_seconds()
+
+
+def _subject(vo: str, title: str) -> x509.Name:
+    return x509.Name(
+        [
+            x509.NameAttribute(NameOID.ORGANIZATION_NAME, vo),
+            x509.NameAttribute(NameOID.COMMON_NAME, title[:64]),
+        ]
+    )
+
+
+def _draft(
+    subject: x509.Name, key: PublicKey, lifetime: timedelta, serial: int | None, depth: int | None
+) -> x509.CertificateBuilder:
+    """`depth` is how many authorities may stand below this one, or None for a leaf."""
+    authority = depth is not None
+    now = datetime.now(UTC)
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=authority,
+        crl_sign=authority,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    return (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .public_key(key)
+        .serial_number(serial or x509.random_serial_number())
+        .not_valid_before(now - CLOCK_SKEW)
+        .not_valid_after(now + lifetime)
+        .add_extension(x509.BasicConstraints(ca=authority, path_length=depth), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
+    )
+
+
+@dataclass(frozen=True)
+class Issuer:
+    """A certificate authority: the VO's root, or the registry's intermediate."""
+
+    key: PrivateKey
+    certificate: x509.Certificate
+
+    @classmethod
+    def new_root(cls, vo: str) -> Self:
+        key = new_key()
+        subject = _subject(vo, f"Tesela root of {vo}")
+        draft = _draft(subject, key.public_key(), ROOT_LIFETIME, None, depth=1)
+        return cls(key, _signed(draft, key, subject))
+
+    @classmethod
+    def load(cls, key: bytes, certificate: bytes) -> Self:
+        return cls(load_key(key), x509.load_pem_x509_certificate(certificate))
+
+    @property
+    def pem(self) -> str:
+        return self.certificate.public_bytes(_PEM).decode()
+
+    def intermediate(self, vo: str, key: PublicKey) -> str:
+        subject = _subject(vo, f"Tesela registry of {vo}")
+        draft = _draft(subject, key, INTERMEDIATE_LIFETIME, None, depth=0)
+        return _signed(draft, self.key, self.certificate.subject).public_bytes(_PEM).decode()
+
+    def leaf(
+        self,
+        identity: Identity,
+        key: PublicKey,
+        names: list[x509.GeneralName],
+        lifetime: timedelta = SERVICE_LIFETIME,
+        serial: int | None = None,
+    ) -> str:
+        """A member's certificate followed by this authority's."""
+        purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        draft = (
+            _draft(_subject(identity.vo, str(identity)), key, lifetime, serial, depth=None)
+            .add_extension(x509.SubjectAlternativeName(names), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
+        )
+        leaf = _signed(draft, self.key, self.certificate.subject)
+        return leaf.public_bytes(_PEM).decode() + self.pem
+
+
+def _signed(draft: x509.CertificateBuilder, key: PrivateKey, issuer: x509.Name) -> x509.Certificate:
+    signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key())
+    draft = draft.add_extension(signer, critical=False)
+    return draft.issuer_name(issuer).sign(key, hashes.SHA256())
+
+
+def tls_context(ca: str, chain: Path, key: Path | None, *, server: bool) -> ssl.SSLContext:
+    """A context that trusts the VO's root and nothing else."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.load_verify_locations(cadata=ca)
+    context.load_cert_chain(chain, key)
+    if server:
+        # People come with a token instead. A certificate that is shown must verify.
+        context.verify_mode = ssl.CERT_OPTIONAL
+    return context

@@ -1,0 +1,141 @@
+"""A typed client for each service."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from .caller import DEADLINE, Caller
+from .messages import (
+    Answer,
+    Block,
+    BlockOrder,
+    Certificate,
+    Directory,
+    Enrolment,
+    IndexAnswer,
+    IndexPosition,
+    IndexQuery,
+    IndexUpdate,
+    Query,
+    Renewal,
+    Share,
+    Sharing,
+    SharingOrder,
+    Status,
+    TemplateList,
+    TemplateVersion,
+    Token,
+    TokenOrder,
+    Trust,
+)
+from .names import Address, Ref
+
+# How long the registry holds a request for a document that has not changed.
+WATCH_SECONDS = 50.0
+KEY_SERVER_DEADLINE = 4.0
+
+
+@dataclass(frozen=True)
+class Client:
+    caller: Caller
+    to: Address
+
+    async def status(self, deadline: float = DEADLINE) -> Status:
+        return await self.caller.ask(Status, self.to, "GET", "/v1/status", deadline=deadline)
+
+
+class RegistryClient(Client):
+    async def enrol(self, ref: Ref, request: str, names: tuple[str, ...]) -> str:
+        order = Enrolment(site=ref.site, service=ref.service, request=request, names=names)
+        return (await self.caller.ask(Certificate, self.to, "POST", "/v1/enrolments", order)).chain
+
+    async def renew(self, request: str) -> str:
+        order = Renewal(request=request)
+        return (await self.caller.ask(Certificate, self.to, "POST", "/v1/renewals", order)).chain
+
+    async def token(self, order: TokenOrder) -> Token:
+        return await self.caller.ask(Token, self.to, "POST", "/v1/tokens", order)
+
+    async def publish(self, directory: Directory) -> None:
+        await self.caller.send(self.to, "PUT", "/v1/directory", directory)
+
+    async def trust(self, known: str = "") -> Trust:
+        """Answers once the version is not `known`, or after WATCH_SECONDS."""
+        path = f"/v1/trust?known={known}"
+        return await self.caller.ask(Trust, self.to, "GET", path, deadline=WATCH_SECONDS + 10)
+
+    async def directory(self, known: str = "") -> Directory:
+        path = f"/v1/directory?known={known}"
+        return await self.caller.ask(Directory, self.to, "GET", path, deadline=WATCH_SECONDS + 10)
+
+
+class IdentifierClient(Client):
+    async def lease(self, count: int) -> Block:
+        return await self.caller.ask(Block, self.to, "POST", "/v1/blocks", BlockOrder(count=count))
+
+
+class KeyServerClient(Client):
+    async def put(self, owner: str, sharing: str, share: Share) -> None:
+        await self._send("PUT", owner, sharing, share)
+
+    async def get(self, owner: str, sharing: str) -> Share:
+        path = f"/v1/shares/{owner}/{sharing}"
+        return await self.caller.ask(Share, self.to, "GET", path, deadline=KEY_SERVER_DEADLINE)
+
+    async def delete(self, owner: str, sharing: str) -> None:
+        await self._send("DELETE", owner, sharing)
+
+    async def _send(self, method: str, owner: str, sharing: str, body: Share | None = None) -> None:
+        path = f"/v1/shares/{owner}/{sharing}"
+        await self.caller.send(self.to, method, path, body, deadline=KEY_SERVER_DEADLINE)
+
+
+class IndexerClient(Client):
+    async def update(self, update: IndexUpdate) -> int:
+        return (await self.caller.ask(IndexPosition, self.to, "POST", "/v1/index", update)).position
+
+    async def search(self, query: IndexQuery) -> IndexAnswer:
+        return await self.caller.ask(IndexAnswer, self.to, "POST", "/v1/index/search", query)
+
+
+class SearchClient(Client):
+    """For a storage service or the broker."""
+
+    async def search(
+        self, query: Query, headers: Mapping[str, str] | None = None, deadline: float = 60
+    ) -> Answer:
+        return await self.caller.ask(
+            Answer, self.to, "POST", "/v1/search", query, headers=headers, deadline=deadline
+        )
+
+
+class StorageClient(SearchClient):
+    async def share_key(self, order: SharingOrder) -> Sharing:
+        return await self.caller.ask(Sharing, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
+
+    async def prove_key(self) -> None:
+        await self.caller.send(self.to, "POST", "/v1/key/proof")
+
+    async def remove_probe(self, study: str) -> None:
+        await self.caller.send(self.to, "DELETE", f"/v1/probes/{study}")
+
+
+class OntologyClient(Client):
+    async def add(self, name: str, content: bytes, media_type: str) -> TemplateVersion:
+        async with self.caller.open(
+            self.to, "POST", _template(name), data=content, headers={"Content-Type": media_type}
+        ) as response:
+            return TemplateVersion.model_validate_json(await response.read())
+
+    async def get(self, name: str, version: int) -> bytes:
+        return await self.caller.send(self.to, "GET", f"{_template(name)}/{version}")
+
+    async def remove(self, name: str, version: int) -> None:
+        await self.caller.send(self.to, "DELETE", f"{_template(name)}/{version}")
+
+    async def templates(self) -> list[TemplateVersion]:
+        return (await self.caller.ask(TemplateList, self.to, "GET", "/v1/templates")).templates
+
+
+def _template(name: str) -> str:
+    return f"/v1/templates/{quote(name, safe='')}"

@@ -1,0 +1,34 @@
+"""The errors that are meant for people."""
+
+
+class Problem(Exception):
+    """What failed and why, and what to do next. Its text holds no secret and no patient name."""
+
+    def __init__(self, message: str, remedy: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.remedy = remedy
+
+
+class BadInput(Problem):
+    """The user has to change what they typed."""
+
+
+class Unreachable(Problem):
+    """A service gave no answer, or broke off in the middle of one."""
+
+
+class Refused(Problem):
+    """A service's answer other than success, with its HTTP status."""
+
+    def __init__(self, status: int, message: str, remedy: str = "") -> None:
+        super().__init__(message, remedy)
+        self.status = status
+
+
+class NewerFormat(Problem):
+    def __init__(self, what: object, found: int, known: int) -> None:
+        super().__init__(
+            f"cannot open {what}: it has format {found}, and this Tesela knows formats to {known}",
+            "upgrade Tesela; nothing was changed",
+        )

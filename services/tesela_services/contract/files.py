@@ -1,0 +1,81 @@
+"""Files that are whole after a crash, and records that carry their format's version."""
+
+import json
+import os
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict
+
+from .errors import NewerFormat, Problem
+
+
+class Model(BaseModel):
+    """A frozen value. Unknown fields are ignored, so that a newer peer may add some."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True, hide_input_in_errors=True)
+
+
+class Record(Model):
+    """A value kept as a JSON file. A subclass raises `format` when its shape changes."""
+
+    format: int = 1
+
+    @classmethod
+    def parse(cls, text: bytes, source: object) -> Self:
+        known = cls.model_fields["format"].default
+        try:
+            fields = json.loads(text)
+            if fields["format"] > known:
+                raise NewerFormat(source, fields["format"], known)
+            return cls.model_validate(fields)
+        except (ValueError, KeyError, TypeError):
+            raise Problem(
+                f"cannot open {source}: it is damaged", "put back a copy of it from a backup"
+            ) from None
+
+    @classmethod
+    def load(cls, path: Path) -> Self | None:
+        text = read_if_present(path)
+        return None if text is None else cls.parse(text, path)
+
+    def save(self, path: Path) -> None:
+        write_whole(path, self.model_dump_json(indent=1).encode())
+
+
+def read_if_present(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(folder: Path) -> Path:
+    """Make a private folder, and its parents, so that they outlast a power cut."""
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        sync_folder(folder.parent)
+    return folder
+
+
+def write_whole(path: Path, content: bytes, mode: int = 0o600) -> None:
+    """Replace a file durably; a reader sees the old content or the new, never a part."""
+    draft = make_folder(path.parent) / f".{path.name}.{os.urandom(4).hex()}"
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)

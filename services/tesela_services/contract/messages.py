@@ -1,0 +1,185 @@
+"""The bodies of the routes that services offer to each other and to the orchestrator."""
+
+import hashlib
+from typing import Annotated, Literal
+
+from pydantic import Field, StringConstraints
+
+from .files import Model, Record
+from .names import Address, Name, Ref, Role, UserRole
+
+MAX_KEY_HOLDERS = 5
+MAX_TOKEN_SECONDS = 366 * 86400
+MAX_PAGE = 10_000
+MAX_WINDOW = 100_000  # offset + limit
+
+Hex = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{1,256}$")]
+
+
+class Member(Address):
+    """A service in the directory, with the address at which the centre reaches it."""
+
+    role: Role
+
+
+class Directory(Record):
+    members: tuple[Member, ...] = ()
+
+    @property
+    def version(self) -> str:
+        return _version(self)
+
+
+class Trust(Record):
+    """What a service needs to judge its callers while the registry is away."""
+
+    token_key: str
+    # For "site/service": certificates with a serial number up to this one are revoked.
+    revoked: dict[str, int] = {}
+
+    @property
+    def version(self) -> str:
+        return _version(self)
+
+
+def _version(document: Model) -> str:
+    return hashlib.sha256(document.model_dump_json().encode()).hexdigest()[:16]
+
+
+class Renewal(Model):
+    request: str
+
+
+class Enrolment(Ref):
+    request: str
+    names: tuple[str, ...] = Field(max_length=32)
+
+
+class Certificate(Model):
+    chain: str
+
+
+class TokenOrder(Model):
+    role: UserRole
+    user: str = Field(min_length=1, max_length=200)
+    seconds: int = Field(gt=0, le=MAX_TOKEN_SECONDS)
+
+
+class Token(Model):
+    token: str
+    role: UserRole
+    expires: str
+
+
+class BlockOrder(Model):
+    count: int = Field(gt=0, le=10**9)
+
+
+class Block(Model):
+    """The UIDs `root.first` to `root.(first + count - 1)`, which nobody else was given."""
+
+    root: str
+    first: int
+    count: int
+
+
+class Share(Model):
+    point: int = Field(ge=1, le=MAX_KEY_HOLDERS)
+    value: Hex
+
+
+class Sharing(Model):
+    """One split of a site's key. Shares of different sharings do not combine."""
+
+    id: Hex
+    threshold: int
+    holders: tuple[Address, ...]
+
+
+class SharingOrder(Model):
+    threshold: int = Field(ge=2, le=MAX_KEY_HOLDERS)
+    holders: tuple[Name, ...] = Field(max_length=MAX_KEY_HOLDERS)
+    # Where the new holders are, and those of the old ones that are still members.
+    addresses: tuple[Address, ...]
+    # False corrects the holders' addresses and keeps the shares.
+    split: bool = True
+
+
+class Status(Model):
+    """A healthy service's account of itself. Each role fills in its own fields."""
+
+    version: str
+    directory: str | None = None
+    sharing: Sharing | None = None
+    held: tuple[str, ...] = ()  # "owner/sharing id"
+    objects: int | None = None
+
+
+Level = Literal["study", "series", "instance"]
+# DICOM keyword to value, with several values joined by a backslash.
+Attributes = dict[str, str]
+
+
+class Query(Model):
+    level: Level = "study"
+    match: Attributes = {}
+    offset: int = Field(default=0, ge=0, le=MAX_WINDOW)
+    limit: int = Field(default=1000, ge=1, le=MAX_WINDOW + 1)
+    sites: tuple[Name, ...] = ()
+
+
+class Match(Model):
+    site: str
+    attributes: Attributes
+
+
+class Answer(Model):
+    matches: list[Match]
+    missing_sites: dict[str, str] = {}  # site to reason
+
+
+class Change(Model):
+    """An entry of a storage service's journal: an object came, or (no attributes) it went."""
+
+    position: int
+    instance: str
+    attributes: Attributes | None
+
+
+class Journal(Model):
+    """Which journal an index must follow, and how far that has got."""
+
+    id: str
+    end: int
+
+
+class IndexUpdate(Model):
+    journal: Journal
+    after: int
+    changes: list[Change]
+
+
+class IndexPosition(Model):
+    position: int
+
+
+class IndexQuery(Model):
+    journal: Journal
+    query: Query
+
+
+class IndexAnswer(Model):
+    """`rows` is None when the index has not reached the journal's end."""
+
+    rows: list[Attributes] | None
+
+
+class TemplateVersion(Model):
+    name: str
+    version: int
+    media_type: str
+    sha256: str
+
+
+class TemplateList(Model):
+    templates: list[TemplateVersion]

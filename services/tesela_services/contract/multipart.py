@@ -1,0 +1,70 @@
+"""Streaming multipart/related bodies, as DICOMweb carries objects."""
+
+import secrets
+from collections.abc import AsyncIterator, Mapping
+
+from aiohttp import BodyPartReader, MultipartReader, StreamReader
+from aiohttp.http_exceptions import HttpProcessingError
+
+from .errors import BadInput
+
+CHUNK = 1 << 18
+_MAX_BOUNDARY = 256
+_BROKEN = (ValueError, AssertionError, HttpProcessingError)
+
+
+class _Reader(MultipartReader):
+    def _get_boundary(self) -> str:
+        # RFC 2046 stops at 70 characters, but archives in the field send longer ones.
+        boundary = self._mimetype.parameters["boundary"]
+        if not 0 < len(boundary) <= _MAX_BOUNDARY:
+            raise ValueError("bad boundary")
+        return boundary
+
+
+def _broken() -> BadInput:
+    return BadInput(
+        "cannot read the multipart body: it is cut off, or its boundaries are wrong",
+        "send whole parts, and name their boundary in Content-Type",
+    )
+
+
+class Part:
+    def __init__(self, reader: BodyPartReader) -> None:
+        self._reader = reader
+        self.headers = reader.headers
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """The part's content. Ends without an error only if the part is whole."""
+        while not self._reader.at_eof():
+            try:
+                chunk = await self._reader.read_chunk(CHUNK)
+            except _BROKEN:
+                raise _broken() from None
+            yield chunk
+
+
+async def parts(headers: Mapping[str, str], content: StreamReader) -> AsyncIterator[Part]:
+    try:
+        async for reader in _Reader(headers, content):
+            if not isinstance(reader, BodyPartReader):
+                raise _broken()
+            yield Part(reader)
+    except (*_BROKEN, KeyError):
+        raise _broken() from None
+
+
+class Framing:
+    """The bytes that go around the parts of one body."""
+
+    def __init__(self) -> None:
+        self._boundary = secrets.token_hex(20)
+        self.content_type = (
+            f'multipart/related; type="application/dicom"; boundary={self._boundary}'
+        )
+        self.after_part = b"\r\n"
+        self.end = f"--{self._boundary}--\r\n".encode()
+
+    def before_part(self, headers: Mapping[str, str]) -> bytes:
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        return f"--{self._boundary}\r\n{lines}\r\n".encode()

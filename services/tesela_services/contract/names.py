@@ -1,0 +1,70 @@
+"""How a federation names its members."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import StringConstraints
+
+from .files import Model
+
+CENTRE = "centre"
+# The service name in the certificate of whoever runs the orchestrator for a place.
+OPERATOR = "operator"
+TLS_SUFFIX = ".tesela.internal"
+
+NAME_PATTERN = r"^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$"
+Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+
+UserRole = Literal["reader", "contributor", "admin"]
+# The part that a service plays. The orchestrator knows these, and no service's name.
+Role = Literal["authority", "archive", "index", "key-holder", "gateway", "templates", "identifiers"]
+
+_URI = re.compile(r"spiffe://([a-z0-9-]+)/([a-z0-9-]+)/([a-z0-9-]+)")
+
+
+class Ref(Model):
+    """One service of one VO."""
+
+    site: Name
+    service: Name
+
+    def __str__(self) -> str:
+        return f"{self.site}/{self.service}"
+
+    @property
+    def ref(self) -> "Ref":
+        return Ref(site=self.site, service=self.service)
+
+
+class Identity(Ref):
+    """What a certificate says of its holder."""
+
+    vo: Name
+
+    @property
+    def uri(self) -> str:
+        return f"spiffe://{self.vo}/{self.site}/{self.service}"
+
+    @classmethod
+    def from_uri(cls, uri: str) -> Self | None:
+        found = _URI.fullmatch(uri)
+        return cls(vo=found[1], site=found[2], service=found[3]) if found else None
+
+
+class Address(Ref):
+    """Where to dial a service. Its certificate, not its host, proves who answers."""
+
+    host: str
+    port: int
+
+    @property
+    def authority(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"https://{self.authority}"
+
+
+def tls_name(vo: str, ref: Ref) -> str:
+    return f"{ref.service}.{ref.site}.{vo}{TLS_SUFFIX}"

@@ -1,0 +1,14 @@
+"""How the probes of `check` are told from real data, so that no search shows them."""
+
+import secrets
+
+PROBE_TEMPLATE = "~probe"
+PROBE_ROOT = "2.25.171264039428845703815360258470192365811."
+
+
+def new_probe_uid() -> str:
+    return f"{PROBE_ROOT}{10**15 + secrets.randbelow(9 * 10**15)}"
+
+
+def is_probe(study_uid: str) -> bool:
+    return study_uid.startswith(PROBE_ROOT)

@@ -1,0 +1,1 @@
+"""DICOM protocols that more than one service speaks."""

@@ -1,0 +1,54 @@
+"""The paths of DICOMweb, and its warnings."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+from aiohttp import web
+
+from ..contract.errors import BadInput
+from ..contract.part10 import is_uid
+
+ROOT = "/dicom-web"
+RETRIEVE_PATHS = (
+    "/studies/{study}",
+    "/studies/{study}/series/{series}",
+    "/studies/{study}/series/{series}/instances/{instance}",
+)
+
+
+class Resource(NamedTuple):
+    """A study, a series or an instance. The levels below it are empty."""
+
+    study: str = ""
+    series: str = ""
+    instance: str = ""
+
+    @classmethod
+    def of(cls, request: web.Request) -> Self:
+        uids = [request.match_info.get(level, "") for level in cls._fields]
+        if not all(is_uid(uid) for uid in uids if uid):
+            raise BadInput("cannot use that UID", "a UID is up to 64 digits and dots")
+        return cls(*uids)
+
+    @property
+    def path(self) -> str:
+        folders = zip(("studies", "series", "instances"), self, strict=True)
+        return "".join(f"/{folder}/{uid}" for folder, uid in folders if uid)
+
+
+def origin(request: web.Request) -> str:
+    """The address that the client used. Some leave the port out of the Host header."""
+    host = request.host
+    if not re.search(r":[0-9]+$", host):
+        host += f":{request.get_extra_info('sockname', (0, 443))[1]}"
+    return f"https://{host}"
+
+
+def warning(text: str) -> str:
+    return f'299 tesela "{text}"'
+
+
+def missing_warning(sites: Iterable[str]) -> list[str]:
+    names = ", ".join(sorted(sites))
+    return [warning(f"missing sites: {names}")] if names else []

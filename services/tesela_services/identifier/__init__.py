@@ -1,0 +1,1 @@
+"""Leases blocks of UIDs, and never the same UID twice."""

@@ -1,0 +1,28 @@
+import asyncio
+import uuid
+
+from aiohttp import web
+
+from ..contract.messages import Block, BlockOrder
+from ..runtime.access import member, role
+from ..runtime.database import Database
+from ..runtime.node import Node
+from ..runtime.web import Route, body
+
+_MIGRATIONS = ["CREATE TABLE counter (id INTEGER PRIMARY KEY, root TEXT, next INTEGER)"]
+
+
+async def main(node: Node) -> None:
+    database = Database(node.data / "identifiers.sqlite", _MIGRATIONS)
+    # A root from a UUID (PS3.5 B.2) needs no registration, and a lost counter gets a new one.
+    database.rows("INSERT OR IGNORE INTO counter VALUES (1, ?, 1)", f"2.25.{uuid.uuid4().int}")
+
+    async def lease(request: web.Request) -> Block:
+        count = (await body(request, BlockOrder)).count
+        [(root, end)] = await asyncio.to_thread(
+            database.rows, "UPDATE counter SET next = next + ? RETURNING root, next", count
+        )
+        return Block(root=root, first=end - count, count=count)
+
+    await node.join()
+    await node.serve([Route("POST", "/v1/blocks", member("storage") | role("contributor"), lease)])

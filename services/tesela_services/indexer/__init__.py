@@ -1,0 +1,1 @@
+"""Indexes the objects of its site, for its storage service alone."""

@@ -1,0 +1,1 @@
+"""Holds shares of the keys of sites, each for its owner alone."""

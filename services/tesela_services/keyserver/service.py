@@ -1,0 +1,75 @@
+import asyncio
+
+from aiohttp import web
+
+from ..contract.errors import Refused
+from ..contract.messages import Share
+from ..runtime.access import LEAD, member
+from ..runtime.database import Database
+from ..runtime.node import Node
+from ..runtime.web import PRINCIPAL, Route, body
+
+MAX_SHARES_OF_ONE_OWNER = 1000
+
+_MIGRATIONS = [
+    """CREATE TABLE shares (owner TEXT, sharing TEXT, point INTEGER, value TEXT,
+                            PRIMARY KEY (owner, sharing))"""
+]
+_PATH = "/v1/shares/{owner}/{sharing:[0-9a-f]{1,64}}"
+
+
+class Shares:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        # Old shares would add up to the key with those that a removed site took away.
+        database.rows("PRAGMA secure_delete=ON")
+
+    async def put(self, request: web.Request) -> None:
+        await asyncio.to_thread(self._insert, *_addressed(request), await body(request, Share))
+
+    def _insert(self, owner: str, sharing: str, share: Share) -> None:
+        with self._database.transaction() as db:
+            [count] = db.execute("SELECT count(*) FROM shares WHERE owner = ?", [owner]).fetchone()
+            if count >= MAX_SHARES_OF_ONE_OWNER:
+                raise Refused(507, f"cannot hold over {count} shares for {owner}")
+            db.execute(
+                "INSERT OR REPLACE INTO shares VALUES (?, ?, ?, ?)",
+                (owner, sharing, share.point, share.value),
+            )
+
+    async def get(self, request: web.Request) -> Share:
+        sql = "SELECT point, value FROM shares WHERE owner = ? AND sharing = ?"
+        for point, value in await asyncio.to_thread(self._database.rows, sql, *_addressed(request)):
+            return Share(point=point, value=value)
+        raise Refused(404, "cannot find that share")
+
+    async def delete(self, request: web.Request) -> None:
+        sql = "DELETE FROM shares WHERE owner = ? AND sharing = ?"
+        await asyncio.to_thread(self._database.rows, sql, *_addressed(request))
+        await asyncio.to_thread(self._database.checkpoint)
+
+    def facts(self) -> dict[str, object]:
+        rows = self._database.rows("SELECT owner || '/' || sharing FROM shares")
+        return {"held": [row[0] for row in rows]}
+
+
+def _addressed(request: web.Request) -> tuple[str, str]:
+    """A site's shares are its storage service's. The lead has `centre`, for probes."""
+    caller, owner = request[PRINCIPAL].member, request.match_info["owner"]
+    if caller is None or caller.site != owner:
+        raise Refused(403, f"cannot give {caller} access to the shares of another site")
+    return owner, request.match_info["sharing"]
+
+
+async def main(node: Node) -> None:
+    shares = Shares(Database(node.data / "shares.sqlite", _MIGRATIONS))
+    owners = member("storage") | LEAD
+    await node.join()
+    await node.serve(
+        [
+            Route("PUT", _PATH, owners, shares.put),
+            Route("GET", _PATH, owners, shares.get),
+            Route("DELETE", _PATH, owners, shares.delete),
+        ],
+        shares.facts,
+    )

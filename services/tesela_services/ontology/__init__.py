@@ -1,0 +1,1 @@
+"""Keeps report templates, and every version of each."""

@@ -1,0 +1,1 @@
+"""Membership: certificates, tokens and the directory of services."""

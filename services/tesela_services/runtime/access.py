@@ -1,0 +1,105 @@
+"""Who is calling, and the rules that routes admit callers by."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import jwt
+from aiohttp import web
+
+from ..contract.certificates import CLOCK_SKEW
+from ..contract.errors import Refused
+from ..contract.messages import Trust
+from ..contract.names import CENTRE, OPERATOR, Identity, UserRole
+
+TOKEN_ALGORITHM = "ES256"
+_RANKS = get_args(UserRole)
+_GET_A_TOKEN = "get one with `tesela token`, and send it as `Authorization: Bearer TOKEN`"
+
+
+@dataclass(frozen=True)
+class Principal:
+    """A user with a token, or a member with a certificate."""
+
+    role: UserRole | None
+    member: Identity | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    who: str
+    admits: Callable[[Principal], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(f"{self.who} or {other.who}", lambda p: self.admits(p) or other.admits(p))
+
+
+def role(least: UserRole) -> Rule:
+    return Rule(
+        f"the role {least}",
+        lambda p: p.role is not None and _RANKS.index(p.role) >= _RANKS.index(least),
+    )
+
+
+def member(service: str | None = None, site: str | None = None) -> Rule:
+    return Rule(
+        f"the certificate of {site or '*'}/{service or '*'}",
+        lambda p: (
+            p.member is not None
+            and service in (None, p.member.service)
+            and site in (None, p.member.site)
+        ),
+    )
+
+
+LEAD = member(OPERATOR, CENTRE)
+
+
+def identify(request: web.Request, me: Identity, trust: Trust) -> Principal:
+    """A token outranks the certificate, so the broker has only the rights of its user."""
+    certificate = request.get_extra_info("peercert")
+    holder = _holder(certificate, me, trust) if certificate else None
+    if header := request.headers.get("Authorization"):
+        return Principal(_token_role(header, me, trust))
+    if holder is None:
+        raise Refused(401, "cannot let you in without a token", _GET_A_TOKEN)
+    leads = holder.service == OPERATOR and holder.site == CENTRE
+    return Principal("admin" if leads else None, holder)
+
+
+def _holder(certificate: dict[str, Any], me: Identity, trust: Trust) -> Identity:
+    uris = [value for kind, value in certificate.get("subjectAltName", ()) if kind == "URI"]
+    holder = Identity.from_uri(uris[0]) if len(uris) == 1 else None
+    if holder is None or holder.vo != me.vo:
+        raise Refused(403, f"cannot accept the certificate: it names no member of {me.vo}")
+    if int(certificate["serialNumber"], 16) <= trust.revoked.get(str(holder), 0):
+        raise Refused(403, f"cannot accept the certificate of {holder}: it is revoked")
+    return holder
+
+
+def _token_role(header: str, me: Identity, trust: Trust) -> UserRole:
+    scheme, _, token = header.partition(" ")
+    if scheme.lower() != "bearer":
+        raise Refused(401, "cannot accept anything but a bearer token", _GET_A_TOKEN)
+    try:
+        claims = jwt.decode(
+            token.strip(),
+            trust.token_key,
+            algorithms=[TOKEN_ALGORITHM],
+            audience=me.vo,
+            options={"require": ["exp", "nbf", "role"], "verify_iat": False},
+        )
+    except jwt.ExpiredSignatureError:
+        raise Refused(401, "cannot accept the token: it has expired", _GET_A_TOKEN) from None
+    except jwt.ImmatureSignatureError:
+        raise Refused(
+            401,
+            f"cannot accept the token: it was issued over {CLOCK_SKEW} ahead of {me}'s clock",
+            "set the clocks of the site and the centre",
+        ) from None
+    except (jwt.PyJWTError, ValueError):
+        raise Refused(
+            401, f"cannot accept the token: {me.vo} did not issue it", _GET_A_TOKEN
+        ) from None
+    granted: UserRole = claims["role"]
+    return granted

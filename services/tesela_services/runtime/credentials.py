@@ -1,0 +1,50 @@
+"""A service's private key, which is made here and never leaves, and its certificate."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+from cryptography import x509
+
+from ..contract import certificates
+from ..contract.config import CERTIFICATE, REQUEST
+from ..contract.files import read_if_present, write_whole
+
+log = logging.getLogger(__name__)
+
+
+class Credentials:
+    def __init__(self, folder: Path) -> None:
+        self.key_file = folder / "key.pem"
+        self.chain_file = folder / Path(CERTIFICATE).name
+        self._request_file = folder / Path(REQUEST).name
+        if not self.key_file.exists():
+            write_whole(self.key_file, certificates.key_pem(certificates.new_key()))
+        self.key = certificates.load_key(self.key_file.read_bytes())
+
+    def certificate(self, names: list[x509.GeneralName] | None = None) -> x509.Certificate | None:
+        """The stored certificate, if it is for this key and these names and has not expired."""
+        try:
+            found = x509.load_pem_x509_certificate(read_if_present(self.chain_file) or b"")
+        except ValueError:
+            return None
+        fits = names is None or set(certificates.names_in(found)) == set(names)
+        current = certificates.is_current(found)
+        return found if fits and current and found.public_key() == self.key.public_key() else None
+
+    def request(self) -> str:
+        return certificates.request_for(self.key)
+
+    def accept(self, chain: str) -> None:
+        write_whole(self.chain_file, chain.encode())
+
+    async def await_operator(self, names: list[x509.GeneralName] | None = None) -> None:
+        """Unless certified already, leave a request for the orchestrator and await its answer."""
+        if not self.certificate(names):
+            log.info("waiting for a certificate, which `tesela up` issues")
+            write_whole(self._request_file, self.request().encode())
+            pause = 0.01
+            while not self.certificate(names):
+                await asyncio.sleep(pause)
+                pause = min(pause * 1.1, 0.5)
+        self._request_file.unlink(missing_ok=True)

@@ -1,0 +1,59 @@
+"""A versioned SQLite file whose commits are durable."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..contract.errors import NewerFormat, Problem, Refused
+from ..contract.files import make_folder
+
+
+class Database:
+    def __init__(self, path: Path, migrations: Sequence[str]) -> None:
+        """`migrations[n]` is the script that takes format n to n + 1."""
+        make_folder(path.parent)
+        self._name = path.name
+        self._lock = threading.RLock()
+        try:
+            self._connection = db = sqlite3.connect(
+                path, isolation_level=None, check_same_thread=False
+            )
+            db.row_factory = sqlite3.Row
+            found = db.execute("PRAGMA user_version").fetchone()[0]
+            if found > len(migrations):
+                db.close()
+                raise NewerFormat(path, found, len(migrations))
+            db.executescript(
+                "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA temp_store=MEMORY;"
+            )
+            for version, script in enumerate(migrations[found:], start=found + 1):
+                db.executescript(f"BEGIN; {script}; PRAGMA user_version={version}; COMMIT;")
+        except sqlite3.DatabaseError as error:
+            raise Problem(
+                f"cannot open {path}: {error}", "check the disk, or put back a copy from a backup"
+            ) from None
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock:
+            try:
+                with self._connection as db:
+                    db.execute("BEGIN")
+                    yield db
+            except sqlite3.OperationalError as error:
+                raise Refused(
+                    507 if error.sqlite_errorcode == sqlite3.SQLITE_FULL else 500,
+                    f"cannot use {self._name}: {error}",
+                    "check the service's disk, and its free space",
+                ) from None
+
+    def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
+        with self.transaction() as db:
+            return db.execute(sql, values).fetchall()
+
+    def checkpoint(self) -> None:
+        """Empty the write-ahead log, which still holds what was deleted."""
+        with self._lock:
+            self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -1,0 +1,108 @@
+"""HTTP routes, each with a rule for who may call it, and errors as JSON."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+from aiohttp import web
+from pydantic import ValidationError
+
+from ..contract.errors import BadInput, Problem, Refused
+from ..contract.files import Model
+from .access import Principal, Rule
+from .logs import describe
+
+log = logging.getLogger(__name__)
+
+MAX_BODY = 16 << 20  # of anything but DICOM objects
+BODY_DEADLINE = 60.0
+PRINCIPAL = web.RequestKey("principal", Principal)
+
+M = TypeVar("M", bound=Model)
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse | Model | None]]
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    rule: Rule
+    handler: Handler
+
+
+async def content(request: web.Request) -> bytes:
+    too_large = Refused(413, f"cannot take a body of over {MAX_BODY >> 20} MiB", "send less")
+    if (request.content_length or 0) > MAX_BODY:
+        raise too_large
+    try:
+        return await asyncio.wait_for(request.read(), BODY_DEADLINE)
+    except web.HTTPRequestEntityTooLarge:
+        raise too_large from None
+    except TimeoutError:
+        raise Refused(408, f"cannot wait over {BODY_DEADLINE:g} s for the body") from None
+
+
+async def body(request: web.Request, model: type[M]) -> M:
+    try:
+        return model.model_validate_json(await content(request))
+    except ValidationError as error:
+        first = error.errors()[0]
+        field = ".".join(map(str, first["loc"])) or "the body"
+        raise BadInput(f"cannot accept {field}: {first['msg']}") from None
+
+
+def application(
+    routes: Iterable[Route], identify: Callable[[web.Request], Principal]
+) -> web.Application:
+    app = web.Application(client_max_size=MAX_BODY)
+    for route in routes:
+        app.router.add_route(route.method, route.path, _guarded(route, identify))
+    app.router.add_get("/health", _alive)
+    return app
+
+
+async def _alive(request: web.Request) -> web.Response:
+    return web.json_response({"alive": True})
+
+
+def _guarded(
+    route: Route, identify: Callable[[web.Request], Principal]
+) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        try:
+            request[PRINCIPAL] = principal = identify(request)
+            if not route.rule.admits(principal):
+                raise Refused(403, f"cannot allow this: it takes {route.rule.who}")
+            result = await route.handler(request)
+        except Exception as error:
+            return _failure(route, request, error)
+        if result is None:
+            return web.Response(status=204)
+        if isinstance(result, Model):
+            return web.Response(text=result.model_dump_json(), content_type="application/json")
+        return result
+
+    return handle
+
+
+def _failure(route: Route, request: web.Request, error: Exception) -> web.Response:
+    if isinstance(error, Refused):
+        refusal = error
+    elif isinstance(error, Problem):
+        refusal = Refused(400 if isinstance(error, BadInput) else 503, error.message, error.remedy)
+    elif isinstance(error, ConnectionError):
+        refusal = Refused(400, "cannot finish: the connection broke off")
+    else:
+        log.exception("%s %s failed", route.method, route.path)
+        refusal = Refused(500, f"cannot answer: {describe(error)}", "see the service's log")
+    # Other refusals can quote what the caller sent, so only the caller is told.
+    if refusal.status >= 500 or refusal.status in (401, 403):
+        log.warning("%s %s: %d %s", route.method, route.path, refusal.status, refusal.message)
+    if request.writer.output_size and request.transport:
+        # Too late for a status. Ending the body in order would pass a part off as the whole.
+        request.transport.abort()
+    return web.json_response(
+        {"error": refusal.message, "remedy": refusal.remedy},
+        status=refusal.status,
+        headers={"WWW-Authenticate": "Bearer"} if refusal.status == 401 else None,
+    )

@@ -1,0 +1,1 @@
+"""Takes and serves DICOM objects, which it keeps encrypted."""

@@ -1,0 +1,195 @@
+"""The way of an object to the disk and back, whichever protocol carries it."""
+
+import zlib
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, contextmanager
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from ..contract.errors import BadInput, Problem, Refused
+from ..contract.part10 import PREAMBLE, file_head
+from ..contract.probes import is_probe
+from .backend import Backend, Draft
+from .catalogue import Catalogue, Entry
+from .envelope import CHUNK, Damaged, Opened, Sealer
+from .eouids import Eouids
+from .examination import Examination, Findings
+from .scanner import MAX_HEAD, read_head
+from .sitekey import SiteKey
+
+MAX_OBJECT = 64 << 30
+CONFLICT = 409
+
+
+class Archive:
+    """Its methods block, and may be called from any thread."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        catalogue: Catalogue,
+        eouids: Eouids,
+        key: SiteKey,
+        on_change: Callable[[], object],
+    ) -> None:
+        self.backend, self.catalogue, self.eouids, self.key = backend, catalogue, eouids, key
+        self.on_change = on_change
+
+    @contextmanager
+    def open(self, entry: Entry, key: X25519PrivateKey) -> Iterator[Opened]:
+        """The bytes that came in."""
+        with ExitStack() as stack:
+            try:
+                stored = stack.enter_context(self.backend.open(entry.eouid))
+            except FileNotFoundError:
+                raise Damaged(entry.eouid, "is missing") from None
+            yield Opened(entry.eouid, stored, key)
+
+    def read(self, entry: Entry, key: X25519PrivateKey) -> Generator[bytes, None, None]:
+        """A Part 10 file: what came in, after as much of a file head as it lacked."""
+        with self.open(entry, key) as plain:
+            piece = plain.read(max(CHUNK, MAX_HEAD))
+            head = read_head(piece)
+            if not head.has_meta:
+                piece = file_head(entry.sop_class, entry.instance, entry.transfer_syntax) + piece
+            elif not head.has_preamble:
+                piece = PREAMBLE + piece
+            while piece:
+                yield piece
+                piece = plain.read(CHUNK)
+
+    def examine(self, entry: Entry, key: X25519PrivateKey) -> Findings:
+        examination = Examination()
+        for piece in self.read(entry, key):
+            examination.feed(piece)
+        return examination.finish()
+
+    def is_intact(self, entry: Entry) -> bool:
+        checksum = 0
+        try:
+            with self.backend.open(entry.eouid) as stored:
+                while piece := stored.read(CHUNK):
+                    checksum = zlib.crc32(piece, checksum)
+        except OSError:
+            return False
+        return checksum == entry.checksum
+
+    def remove(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            self.catalogue.remove(entry.instance)
+            self.backend.delete(entry.eouid)
+            self.on_change()
+
+
+class Intake:
+    """One object coming in. It is examined and encrypted piece by piece, and never spooled.
+
+    `feed` keeps its failure for `commit`, because a sender is only answered at the end.
+    """
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self.examination = Examination()
+        self.failure: Problem | None = None
+        self._draft: Draft | None = None
+        self._size = self._checksum = 0
+
+    def feed(self, data: bytes) -> None:
+        if self.failure is None:
+            try:
+                with _disk_errors():
+                    self._feed(data)
+            except Problem as problem:
+                self.failure = problem
+                self.discard()
+
+    def _feed(self, data: bytes) -> None:
+        if self._draft is None:
+            self._eouid = self._archive.eouids.next()
+            self._sealer = Sealer(self._eouid, self._archive.key.public())
+            self._draft = self._archive.backend.create(self._eouid)
+        self._size += len(data)
+        if self._size > MAX_OBJECT:
+            raise BadInput(f"it is over {MAX_OBJECT >> 30} GiB")
+        self.examination.feed(data)
+        self._write(self._draft, self._sealer.feed(data))
+
+    def _write(self, draft: Draft, sealed: bytes) -> None:
+        self._checksum = zlib.crc32(sealed, self._checksum)
+        draft.write(sealed)
+
+    def commit(self, *, study: str = "", may_probe: bool = False) -> Entry:
+        """Returns once the object is durable. `study` is the only one that it may belong to."""
+        try:
+            if self.failure or self._draft is None:
+                raise self.failure or BadInput("it is empty")
+            findings = self.examination.finish()
+            found = findings.attributes["StudyInstanceUID"]
+            if study and found != study:
+                raise BadInput("it belongs to another study than the one in the URL")
+            if is_probe(found) and not may_probe:
+                raise BadInput("its StudyInstanceUID is reserved for the probes of `tesela check`")
+            with _disk_errors():
+                self._write(self._draft, self._sealer.finish())
+                return self._keep(self._draft, findings)
+        finally:
+            self.discard()
+
+    def _keep(self, draft: Draft, findings: Findings) -> Entry:
+        archive, values = self._archive, findings.attributes
+        new = Entry(
+            instance=values["SOPInstanceUID"],
+            series=values["SeriesInstanceUID"],
+            study=values["StudyInstanceUID"],
+            sop_class=values["SOPClassUID"],
+            transfer_syntax=findings.head.transfer_syntax,
+            digest=findings.digest,
+            eouid=self._eouid,
+            checksum=self._checksum,
+        )
+        written = False
+        while True:
+            old = archive.catalogue.get(new.instance)
+            if old and (old.digest != new.digest or archive.is_intact(old)):
+                break
+            if not written:
+                draft.commit()
+                written = True
+            # Fails only when another sender of this instance got in between.
+            if archive.catalogue.swap(old, new, values):
+                archive.on_change()
+                if old:
+                    archive.backend.delete(old.eouid)
+                return new
+        if written:
+            archive.backend.delete(new.eouid)
+        if old.digest != new.digest:
+            raise Refused(
+                CONFLICT,
+                f"conflict: other content is stored under SOP Instance UID {new.instance}",
+                "the stored copy stays; a changed object needs a new UID",
+            )
+        return old
+
+    def discard(self) -> None:
+        if self._draft:
+            self._draft.discard()
+
+
+@contextmanager
+def _disk_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Refused(
+            507, f"the site cannot write it: {error.strerror}", "check the site's disk, and resend"
+        ) from None
+
+
+def failure_status(problem: Problem) -> int:
+    """The C-STORE status (PS3.4 B.2.3) and STOW-RS failure reason (PS3.18 I.2.2)."""
+    if isinstance(problem, BadInput):
+        return 0xC000  # cannot understand
+    if isinstance(problem, Refused) and problem.status == CONFLICT:
+        return 0x0111  # duplicate SOP instance
+    return 0xA700  # out of resources, so worth another try

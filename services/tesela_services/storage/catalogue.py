@@ -1,0 +1,124 @@
+"""Which objects a site holds, and the journal that its index follows."""
+
+import json
+import secrets
+import sqlite3
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from ..contract.messages import Attributes, Journal
+from ..contract.probes import PROBE_ROOT
+from ..dicom.resources import Resource
+from ..runtime.database import Database
+
+_MIGRATIONS = [
+    """
+    CREATE TABLE about (one INTEGER PRIMARY KEY, journal TEXT);
+    CREATE TABLE objects (
+        instance TEXT PRIMARY KEY, series TEXT, study TEXT, sop_class TEXT, transfer_syntax TEXT,
+        digest TEXT, eouid TEXT, checksum INTEGER, stored REAL
+    ) WITHOUT ROWID;
+    CREATE INDEX objects_by_study ON objects (study, series, stored);
+    CREATE TABLE journal (
+        position INTEGER PRIMARY KEY AUTOINCREMENT, instance TEXT, attributes TEXT
+    );
+    CREATE INDEX journal_unconfirmed ON journal (position) WHERE attributes IS NOT NULL
+    """
+]
+_ENTRY = "SELECT instance, series, study, sop_class, transfer_syntax, digest, eouid, checksum"
+_PROBES = "study GLOB '" + PROBE_ROOT + "*'"
+
+
+class Entry(NamedTuple):
+    instance: str
+    series: str
+    study: str
+    sop_class: str
+    transfer_syntax: str
+    digest: str  # SHA-256 of the data set, to know a resend without the site's key
+    eouid: str
+    checksum: int  # CRC-32 of the stored bytes, to know damage without the site's key
+
+    @property
+    def resource(self) -> Resource:
+        return Resource(self.study, self.series, self.instance)
+
+
+class Line(NamedTuple):
+    """A journal line says that an instance changed; `entry` is what it is now.
+
+    `attributes` stay only until the index has them, so that writing needs no key.
+    """
+
+    position: int
+    instance: str
+    entry: Entry | None
+    attributes: Attributes | None
+
+
+class Catalogue:
+    def __init__(self, path: Path) -> None:
+        self._database = Database(path, _MIGRATIONS)
+        self._database.rows("INSERT OR IGNORE INTO about VALUES (1, ?)", secrets.token_hex(8))
+        self._journal_id: str = self._database.rows("SELECT journal FROM about")[0][0]
+
+    def get(self, instance: str) -> Entry | None:
+        with self._database.transaction() as db:
+            return _get(db, instance)
+
+    def within(self, resource: Resource) -> list[Entry]:
+        levels = [level for level, uid in resource._asdict().items() if uid]
+        where = " AND ".join(f"{level} = ?" for level in levels)
+        sql = f"{_ENTRY} FROM objects WHERE {where} ORDER BY series, stored"
+        return [Entry(*row) for row in self._database.rows(sql, *filter(None, resource))]
+
+    def count(self) -> int:
+        sql = f"SELECT count(*) - (SELECT count(*) FROM objects WHERE {_PROBES}) FROM objects"
+        return int(self._database.rows(sql)[0][0])
+
+    def probes_older_than(self, seconds: float) -> list[Entry]:
+        sql = f"{_ENTRY} FROM objects WHERE {_PROBES} AND stored < ?"
+        return [Entry(*row) for row in self._database.rows(sql, time.time() - seconds)]
+
+    def swap(self, old: Entry | None, new: Entry, attributes: Attributes) -> bool:
+        """Record `new` durably, unless its instance is no longer `old`."""
+        with self._database.transaction() as db:
+            if _get(db, new.instance) != old:
+                return False
+            db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*new, time.time()))
+            db.execute(
+                "INSERT INTO journal (instance, attributes) VALUES (?, ?)",
+                (new.instance, json.dumps(attributes)),
+            )
+        return True
+
+    def remove(self, instance: str) -> None:
+        with self._database.transaction() as db:
+            db.execute("DELETE FROM objects WHERE instance = ?", [instance])
+            db.execute("INSERT INTO journal (instance) VALUES (?)", [instance])
+
+    def journal(self) -> Journal:
+        [[end]] = self._database.rows("SELECT coalesce(max(position), 0) FROM journal")
+        return Journal(id=self._journal_id, end=end)
+
+    def lines(self, after: int, limit: int) -> list[Line]:
+        with self._database.transaction() as db:
+            rows = db.execute(
+                "SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?", (after, limit)
+            ).fetchall()
+            return [
+                Line(position, instance, _get(db, instance), attributes and json.loads(attributes))
+                for position, instance, attributes in rows
+            ]
+
+    def confirm(self, position: int) -> None:
+        self._database.rows(
+            "UPDATE journal SET attributes = NULL WHERE attributes IS NOT NULL AND position <= ?",
+            position,
+        )
+
+
+def _get(db: sqlite3.Connection, instance: str) -> Entry | None:
+    row = db.execute(f"{_ENTRY} FROM objects WHERE instance = ?", [instance]).fetchone()
+    return Entry(*row) if row else None

@@ -1,0 +1,129 @@
+"""The stored form of an object.
+
+    "TESELA" | format (2 bytes) | site key id (8) | sealed object key (80) | chunk | chunk | ...
+
+The object key is fresh, and sealed to the site's public key with HPKE (RFC 9180) under the
+object's EOUID, so one object cannot pass for another. A chunk is AES-256-GCM over CHUNK bytes,
+and the last one is shorter. Its nonce is its number and whether it is the last, so chunks cannot
+be moved or dropped either.
+"""
+
+import hashlib
+import io
+import os
+import struct
+from typing import BinaryIO
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from ..contract.errors import NewerFormat, Refused
+
+FORMAT = 1
+CHUNK = 1 << 20
+
+_MAGIC = b"TESELA"
+_HEADER = struct.Struct(">6sH8s80s")
+_TAG = 16
+_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
+
+
+class Damaged(Refused):
+    def __init__(self, eouid: str, how: str = "fails its integrity check") -> None:
+        super().__init__(
+            500,
+            f"cannot read stored object {eouid}: it {how}",
+            "send the original again, which repairs it",
+        )
+
+
+def _key_id(key: X25519PublicKey) -> bytes:
+    return hashlib.sha256(key.public_bytes_raw()).digest()[:8]
+
+
+def _context(eouid: str) -> bytes:
+    return f"tesela object {FORMAT} {eouid}".encode()
+
+
+def _nonce(number: int, last: bool) -> bytes:
+    return struct.pack(">QL", number, last)
+
+
+class Sealer:
+    """Turns plain pieces into the bytes to store."""
+
+    def __init__(self, eouid: str, site_key: X25519PublicKey) -> None:
+        key = os.urandom(32)
+        sealed = _SUITE.encrypt(key, site_key, info=_context(eouid))
+        self._header = _HEADER.pack(_MAGIC, FORMAT, _key_id(site_key), sealed)
+        self._cipher = AESGCM(key)
+        self._plain = bytearray()
+        self._number = 0
+
+    def feed(self, data: bytes) -> bytes:
+        self._plain += data
+        return b"".join(self._seal(last=False) for _ in range(len(self._plain) // CHUNK))
+
+    def finish(self) -> bytes:
+        return self._seal(last=True)
+
+    def _seal(self, last: bool) -> bytes:
+        chunk = self._cipher.encrypt(_nonce(self._number, last), self._plain[:CHUNK], None)
+        del self._plain[:CHUNK]
+        self._number += 1
+        return self._header + chunk if self._number == 1 else chunk
+
+
+class Opened(io.RawIOBase):
+    """The plain content as a file. No byte is returned before its chunk has been verified."""
+
+    def __init__(self, eouid: str, stored: BinaryIO, site_key: X25519PrivateKey) -> None:
+        self._eouid, self._stored = eouid, stored
+        self._last, rest = divmod(stored.seek(0, os.SEEK_END) - _HEADER.size, CHUNK + _TAG)
+        if self._last < 0 or rest < _TAG:
+            raise Damaged(eouid, "is cut off")
+        self.size = self._last * CHUNK + rest - _TAG
+        stored.seek(0)
+        magic, version, key_id, sealed = _HEADER.unpack(stored.read(_HEADER.size))
+        if magic == _MAGIC and version > FORMAT:
+            raise NewerFormat(f"stored object {eouid}", version, FORMAT)
+        if (magic, version, key_id) != (_MAGIC, FORMAT, _key_id(site_key.public_key())):
+            raise Damaged(eouid)
+        try:
+            self._cipher = AESGCM(_SUITE.decrypt(sealed, site_key, info=_context(eouid)))
+        except (InvalidTag, ValueError):
+            raise Damaged(eouid) from None
+        self._position = 0
+        self._held = (-1, b"")
+
+    def _chunk(self, number: int) -> bytes:
+        if self._held[0] != number:
+            self._stored.seek(_HEADER.size + number * (CHUNK + _TAG))
+            nonce = _nonce(number, number == self._last)
+            try:
+                plain = self._cipher.decrypt(nonce, self._stored.read(CHUNK + _TAG), None)
+            except InvalidTag:
+                raise Damaged(self._eouid) from None
+            self._held = (number, plain)
+        return self._held[1]
+
+    def read(self, size: int = -1, /) -> bytes:
+        end = self.size if size < 0 else min(self.size, self._position + size)
+        pieces = []
+        while self._position < end:
+            number, at = divmod(self._position, CHUNK)
+            pieces.append(self._chunk(number)[at : at + end - self._position])
+            self._position += len(pieces[-1])
+        if end == self.size:
+            self._chunk(self._last)  # It proves the end, even when it is empty.
+        return b"".join(pieces)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def close(self) -> None:
+        self._stored.close()
+        super().close()

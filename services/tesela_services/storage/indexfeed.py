@@ -1,0 +1,89 @@
+"""Keeps the indexer level with the journal, and searches it only when it is."""
+
+import asyncio
+import contextlib
+import logging
+
+from ..contract.clients import IndexerClient
+from ..contract.errors import Problem, Refused
+from ..contract.messages import Attributes, Change, IndexQuery, IndexUpdate, Journal, Query
+from .archive import Archive
+from .catalogue import Entry, Line
+
+log = logging.getLogger(__name__)
+
+CATCH_UP_SECONDS = 8.0
+_BATCH = 500
+_GATHER_SECONDS = 0.2
+_IDLE_SECONDS = 60.0
+
+
+class IndexFeed:
+    def __init__(self, archive: Archive, indexer: IndexerClient, changed: asyncio.Event) -> None:
+        self._archive, self._indexer, self._changed = archive, indexer, changed
+        self._position: int | None = None  # as the indexer last told it
+        self._feeding = asyncio.Lock()
+
+    async def tend(self) -> None:
+        """One round of the background work. An idle round notices an index that was lost."""
+        self._changed.clear()
+        await self._catch_up(await asyncio.to_thread(self._archive.catalogue.journal))
+        try:
+            await asyncio.wait_for(self._changed.wait(), _IDLE_SECONDS)
+            await asyncio.sleep(_GATHER_SECONDS)
+        except TimeoutError:
+            self._position = None
+
+    async def search(self, query: Query) -> list[Attributes]:
+        """Finds all that was acknowledged before the call, or fails."""
+        journal = await asyncio.to_thread(self._archive.catalogue.journal)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(CATCH_UP_SECONDS):
+                while True:
+                    await self._catch_up(journal)
+                    answer = await self._indexer.search(IndexQuery(journal=journal, query=query))
+                    if answer.rows is not None:
+                        return answer.rows
+                    self._position = None
+        self._changed.set()
+        raise Refused(
+            503,
+            f"cannot search: {self._indexer.to} is catching up or does not answer",
+            "try again shortly",
+        )
+
+    async def _catch_up(self, goal: Journal) -> None:
+        catalogue = self._archive.catalogue
+        while self._position is None or self._position < goal.end:
+            async with self._feeding:
+                after = self._position
+                lines = (
+                    [] if after is None else await asyncio.to_thread(catalogue.lines, after, _BATCH)
+                )
+                update = IndexUpdate(
+                    journal=await asyncio.to_thread(catalogue.journal),
+                    after=after or 0,
+                    changes=[await self._change(line) for line in lines],
+                )
+                self._position = await self._indexer.update(update)
+                await asyncio.to_thread(catalogue.confirm, self._position)
+
+    async def _change(self, line: Line) -> Change:
+        attributes = None
+        if line.entry:
+            attributes = line.attributes or await self._reread(line.entry)
+        return Change(position=line.position, instance=line.instance, attributes=attributes)
+
+    async def _reread(self, entry: Entry) -> Attributes:
+        key = await self._archive.key.private()
+        try:
+            return (await asyncio.to_thread(self._archive.examine, entry, key)).attributes
+        except Problem as problem:
+            # One damaged object must neither stall the index nor vanish from it.
+            log.error("%s", problem.message)
+            return {
+                "StudyInstanceUID": entry.study,
+                "SeriesInstanceUID": entry.series,
+                "SOPInstanceUID": entry.instance,
+                "SOPClassUID": entry.sop_class,
+            }

@@ -1,0 +1,189 @@
+"""The site's key pair. The private half lives in memory and, in shares, on key servers."""
+
+import asyncio
+import hashlib
+import logging
+import secrets
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from Crypto.Protocol.SecretSharing import Shamir
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+from ..contract.caller import Caller
+from ..contract.clients import KeyServerClient
+from ..contract.errors import BadInput, Problem, Refused
+from ..contract.files import Record
+from ..contract.messages import Share, Sharing, SharingOrder
+from ..contract.names import Address
+
+log = logging.getLogger(__name__)
+
+
+class KeyRecord(Record):
+    public_key: str
+    sharing: Sharing
+    # For each holder, so that a damaged share is left out instead of spoiling the rest.
+    fingerprints: dict[str, str]
+    # Earlier sharings, with the holders that have yet to delete their share.
+    retired: tuple[Sharing, ...] = ()
+
+
+def split(key: X25519PrivateKey, threshold: int, count: int) -> list[Share]:
+    """The library shares 16 bytes at a time, so each half of the key has its own polynomial."""
+    raw = key.private_bytes_raw()
+    halves = (Shamir.split(threshold, count, half, False) for half in (raw[:16], raw[16:]))
+    return [Share(point=p, value=(a + b).hex()) for (p, a), (_, b) in zip(*halves, strict=True)]
+
+
+def combine(shares: list[Share]) -> X25519PrivateKey:
+    halves = (
+        Shamir.combine([(share.point, bytes.fromhex(share.value)[half]) for share in shares], False)
+        for half in (slice(16), slice(16, 32))
+    )
+    return X25519PrivateKey.from_private_bytes(b"".join(halves))
+
+
+def _fingerprint(share: Share) -> str:
+    return hashlib.sha256(f"{share.point} {share.value}".encode()).hexdigest()
+
+
+def _moved(sharing: Sharing, addresses: Iterable[Address]) -> Sharing:
+    now = {address.site: address for address in addresses}
+    return sharing.model_copy(
+        update={"holders": tuple(now.get(h.site, h) for h in sharing.holders)}
+    )
+
+
+class SiteKey:
+    def __init__(self, path: Path, site: str, caller: Caller, in_use: Callable[[], bool]) -> None:
+        self._path, self._site, self._caller, self._in_use = path, site, caller, in_use
+        self._record = KeyRecord.load(path)
+        self._private: X25519PrivateKey | None = None
+        self._rebuilding: asyncio.Task[X25519PrivateKey] | None = None
+        self._changing = asyncio.Lock()
+
+    @property
+    def sharing(self) -> Sharing | None:
+        return self._record.sharing if self._record else None
+
+    def _shared(self) -> KeyRecord:
+        if self._record is None:
+            raise Refused(503, f"the key of {self._site} is not shared yet", "run `tesela up`")
+        return self._record
+
+    def public(self) -> X25519PublicKey:
+        """Only known once the shares are safe, so nothing is sealed to a key that could be lost."""
+        return X25519PublicKey.from_public_bytes(bytes.fromhex(self._shared().public_key))
+
+    async def private(self) -> X25519PrivateKey:
+        if self._private is None:
+            if self._rebuilding is None or self._rebuilding.done():
+                record = self._shared()
+                self._rebuilding = asyncio.create_task(
+                    self._rebuild(record, record.sharing.threshold)
+                )
+            self._private = await asyncio.shield(self._rebuilding)
+        return self._private
+
+    async def prove(self) -> None:
+        """Rebuild the key as a restart would, and insist on every holder."""
+        record = self._shared()
+        await self._rebuild(record, len(record.sharing.holders))
+
+    async def _fetch(self, record: KeyRecord, holder: Address) -> Share | str:
+        try:
+            share = await KeyServerClient(self._caller, holder).get(self._site, record.sharing.id)
+        except Refused as refusal:
+            return f"{holder}: {refusal.message}"
+        except Problem as problem:
+            return problem.message
+        intact = _fingerprint(share) == record.fingerprints[holder.site]
+        return share if intact else f"the share at {holder} is damaged"
+
+    async def _rebuild(self, record: KeyRecord, wanted: int) -> X25519PrivateKey:
+        fetches = [asyncio.create_task(self._fetch(record, h)) for h in record.sharing.holders]
+        shares, failures = [], []
+        try:
+            for fetch in asyncio.as_completed(fetches):
+                if isinstance(result := await fetch, str):
+                    failures.append(result)
+                    continue
+                shares.append(result)
+                if len(shares) == wanted:
+                    key = combine(shares[: record.sharing.threshold])
+                    if key.public_key().public_bytes_raw().hex() != record.public_key:
+                        raise Refused(500, f"the shares do not make the key of {self._site}")
+                    return key
+        finally:
+            for task in fetches:
+                task.cancel()
+        raise Refused(
+            503,
+            f"cannot rebuild the key of {self._site}: too few key servers gave a share "
+            f"({len(shares)} of the {wanted} needed; {'; '.join(sorted(failures))})",
+            "bring the key servers back with `tesela up`; storing works meanwhile",
+        )
+
+    async def share(self, order: SharingOrder) -> Sharing:
+        """Split the key anew, making it first if need be. Old shares go once the new are safe."""
+        async with self._changing:
+            if self._record:
+                moved = _moved(self._record.sharing, order.addresses)
+                await self._save(self._record.model_copy(update={"sharing": moved}))
+            if order.split:
+                await self._split(order)
+            await self._delete_retired(order.addresses)
+            return self._shared().sharing
+
+    async def _split(self, order: SharingOrder) -> None:
+        holders = tuple({a.site: a for a in order.addresses if a.site in order.holders}.values())
+        if not order.threshold <= len(holders) == len(order.holders):
+            raise BadInput(f"cannot split a key {order.threshold} of {len(holders)}")
+        old = self._record
+        if old is None and await asyncio.to_thread(self._in_use):
+            raise Refused(
+                409,
+                f"cannot make a new key for {self._site}: it holds objects sealed to another",
+                f"put back {self._path.name} from a backup",
+            )
+        key = await self.private() if old else X25519PrivateKey.generate()
+        sharing = Sharing(id=secrets.token_hex(8), threshold=order.threshold, holders=holders)
+        dealt = list(zip(holders, split(key, order.threshold, len(holders)), strict=True))
+        retired = old.retired if old else ()
+        if old:
+            # Should this attempt fail half way, the next one clears up after it.
+            await self._save(old.model_copy(update={"retired": (*retired, sharing)}))
+        await asyncio.gather(
+            *(KeyServerClient(self._caller, h).put(self._site, sharing.id, s) for h, s in dealt)
+        )
+        await self._save(
+            KeyRecord(
+                public_key=key.public_key().public_bytes_raw().hex(),
+                sharing=sharing,
+                fingerprints={holder.site: _fingerprint(share) for holder, share in dealt},
+                retired=(*retired, old.sharing) if old else (),
+            )
+        )
+        self._private = key
+        log.info("shared the key among %s", ", ".join(holder.site for holder in holders))
+
+    async def _delete_retired(self, members: tuple[Address, ...]) -> None:
+        async def kept(sharing: Sharing, holder: Address) -> Address | None:
+            try:
+                await KeyServerClient(self._caller, holder).delete(self._site, sharing.id)
+            except Problem:
+                return holder if holder in members else None
+            return None
+
+        remaining = []
+        for sharing in (_moved(one, members) for one in self._shared().retired):
+            left = await asyncio.gather(*(kept(sharing, holder) for holder in sharing.holders))
+            if holders := tuple(filter(None, left)):
+                remaining.append(sharing.model_copy(update={"holders": holders}))
+        await self._save(self._shared().model_copy(update={"retired": tuple(remaining)}))
+
+    async def _save(self, record: KeyRecord) -> None:
+        if record != self._record:
+            await asyncio.to_thread(record.save, self._path)
+            self._record = record

@@ -1,0 +1,142 @@
+"""STOW-RS (PS3.18 10.5)."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import Any
+
+from aiohttp import web
+
+from ..contract import multipart
+from ..contract.errors import BadInput, Problem, Refused
+from ..dicom.qido import element
+from ..dicom.resources import ROOT, Resource, origin
+from ..runtime.access import LEAD
+from ..runtime.web import BODY_DEADLINE, PRINCIPAL
+from .archive import Archive, Intake, failure_status
+from .envelope import CHUNK
+
+MAX_PARTS = 100_000
+MAX_UPLOADS = 128
+
+Item = dict[str, Any]
+
+
+class Stow:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self._uploads = asyncio.Semaphore(MAX_UPLOADS)
+
+    async def handle(self, request: web.Request) -> web.Response:
+        if request.content_type not in ("multipart/related", "application/dicom"):
+            raise Refused(
+                415,
+                f"cannot store a body of type {request.content_type}",
+                'send multipart/related; type="application/dicom", or one application/dicom',
+            )
+        if self._uploads.locked():
+            raise Refused(503, f"cannot take over {MAX_UPLOADS} uploads at once", "try again")
+        async with self._uploads:
+            return await _Upload(self._archive, request).run()
+
+
+class _Upload:
+    def __init__(self, archive: Archive, request: web.Request) -> None:
+        self._archive, self._request = archive, request
+        self._study = Resource.of(request).study
+        self._root = origin(request) + ROOT
+        self._stored: list[Item] = []
+        self._failed: list[Item] = []
+        self._unattributed: list[Item] = []
+        self._studies: set[str] = set()
+        self._our_fault = 0
+
+    async def run(self) -> web.Response:
+        try:
+            await self._take_all()
+        except BadInput as problem:
+            if not self._stored and not self._failed:
+                raise
+            self._unattributed.append(_reason(problem))
+        return self._response()
+
+    async def _take_all(self) -> None:
+        request = self._request
+        if request.content_type == "application/dicom":
+            await self._take(request.content.iter_chunked(multipart.CHUNK))
+            return
+        parts = multipart.parts(request.headers, request.content)
+        while part := await _next(parts):
+            if len(self._stored) + len(self._failed) >= MAX_PARTS:
+                raise BadInput(f"cannot take over {MAX_PARTS:,} objects at once", "send the rest")
+            await self._take(part.chunks())
+        if not self._stored and not self._failed:
+            raise BadInput("cannot store a body with no parts")
+
+    async def _take(self, chunks: AsyncIterator[bytes]) -> None:
+        intake, pending = Intake(self._archive), bytearray()
+        try:
+            while (chunk := await _next(chunks)) is not None:
+                pending += chunk
+                if len(pending) >= CHUNK:
+                    await asyncio.to_thread(intake.feed, bytes(pending))
+                    pending.clear()
+        except BaseException:
+            intake.discard()
+            raise
+        await asyncio.to_thread(self._finish, intake, bytes(pending))
+
+    def _finish(self, intake: Intake, rest: bytes) -> None:
+        if rest:
+            intake.feed(rest)
+        try:
+            entry = intake.commit(
+                study=self._study, may_probe=LEAD.admits(self._request[PRINCIPAL])
+            )
+        except Problem as problem:
+            self._failed.append(_reference(*intake.examination.uids()) | _reason(problem))
+            if isinstance(problem, Refused) and problem.status >= 500:
+                self._our_fault = 503
+            return
+        self._studies.add(entry.study)
+        self._stored.append(
+            _reference(entry.sop_class, entry.instance)
+            | {"00081190": element("UR", self._root + entry.resource.path)}
+        )
+
+    def _response(self) -> web.Response:
+        answer: Item = {"00080005": element("CS", "ISO_IR 192")}
+        only = self._root + Resource(*self._studies).path if len(self._studies) == 1 else ""
+        answer["00081190"] = element("UR", only)
+        lists = {"00081198": self._failed, "00081199": self._stored, "0008119A": self._unattributed}
+        answer |= {tag: {"vr": "SQ", "Value": items} for tag, items in lists.items() if items}
+        if not self._stored:
+            status = self._our_fault or 409
+        else:
+            status = 202 if self._failed or self._unattributed else 200
+        # With no charset parameter: clients compare the whole header.
+        text = json.dumps(answer).encode()
+        return web.Response(body=text, status=status, content_type="application/dicom+json")
+
+
+async def _next(source: AsyncIterator[Any]) -> Any:
+    try:
+        async with asyncio.timeout(BODY_DEADLINE):
+            return await anext(source, None)
+    except TimeoutError:
+        raise BadInput(f"cannot wait over {BODY_DEADLINE:g} s for more of the body") from None
+    except web.RequestPayloadError:
+        raise BadInput("cannot read the body: it is cut off") from None
+
+
+def _reference(sop_class: str, instance: str) -> Item:
+    return {"00081150": element("UI", sop_class), "00081155": element("UI", instance)}
+
+
+def _reason(problem: Problem) -> Item:
+    """The standard's code, and the reason in words as Text Value (0040,A160)."""
+    text = f"{problem.message} ({problem.remedy})" if problem.remedy else problem.message
+    return {
+        "00081197": {"vr": "US", "Value": [failure_status(problem)]},
+        "0040A160": {"vr": "UT", "Value": [text]},
+    }
