@@ -1,0 +1,11 @@
+# A virtual organisation: a centre, and the sites below. Bring it up with `tesela up FILE`.
+vo: breast-imaging
+target: local            # processes of this user on this machine
+keys: {threshold: 2}     # how many key servers it takes to rebuild a site's key
+sites:
+  peset:                 # a name is enough
+  la-fe:
+  clinic:
+    # storage:
+    #   dimse_port: 11112
+    #   ae_title: CLINIC

@@ -1,0 +1,1 @@
+"""The Tesela orchestrator. Its public surface is the `tesela` command."""

@@ -1,0 +1,148 @@
+"""The end-to-end proof: real work through every service, which leaves nothing behind."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
+
+from tesela_services.contract.clients import (
+    IdentifierClient,
+    KeyServerClient,
+    OntologyClient,
+    RegistryClient,
+    SearchClient,
+    StorageClient,
+)
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.files import Model
+from tesela_services.contract.messages import Query, Share, TokenOrder
+from tesela_services.contract.names import CENTRE, Role
+from tesela_services.contract.probes import PROBE_TEMPLATE, new_probe_uid
+
+from . import synthetic, transfer
+from .desired import Instance
+from .federation import Federation
+from .observe import connect, probe
+
+CHECK_SECONDS = 30
+_CHECKS_AT_ONCE = 16
+
+Proof = Callable[[Instance], Awaitable[None]]
+
+
+class Verdict(Model):
+    site: str
+    service: str
+    check: str
+    ok: bool
+    error: str = ""
+
+
+async def check(federation: Federation, sites: Collection[str] | None = None) -> list[Verdict]:
+    """Of the whole VO, or of the centre and some sites."""
+    proofs, turn = _Proofs(federation), asyncio.Semaphore(_CHECKS_AT_ONCE)
+
+    async def judge(instance: Instance, name: str, proof: Proof) -> Verdict:
+        verdict = partial(Verdict, site=instance.site, service=instance.service, check=name)
+        try:
+            async with turn, asyncio.timeout(CHECK_SECONDS):
+                await proof(instance)
+        except Problem as problem:
+            return verdict(ok=False, error=problem.message)
+        except TimeoutError:
+            return verdict(ok=False, error=f"{instance} did not finish within {CHECK_SECONDS} s")
+        return verdict(ok=True)
+
+    return await asyncio.gather(
+        *(
+            judge(instance, name, proof)
+            for instance in federation.desired.instances
+            if sites is None or instance.site in (CENTRE, *sites)
+            for name, proof in proofs.of(instance.role).items()
+        )
+    )
+
+
+def _require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise Problem(otherwise)
+
+
+class _Proofs:
+    def __init__(self, federation: Federation) -> None:
+        self._federation, self._caller = federation, federation.caller
+        self._broker = federation.desired.central("gateway").address
+
+    def of(self, role: Role | None) -> dict[str, Proof]:
+        work: dict[Role | None, dict[str, Proof]] = {
+            "archive": {"store, find, retrieve": self._image, "key rebuilds": self._key},
+            "key-holder": {"share round trip": self._share},
+            "templates": {"template round trip": self._template},
+            "identifiers": {"distinct identifiers": self._identifiers},
+            "authority": {"token accepted": self._token},
+        }
+        return {"answers": self._answers, **work.get(role, {})}
+
+    async def _answers(self, instance: Instance) -> None:
+        found = await asyncio.to_thread(self._federation.target_of(instance).observe, instance.ref)
+        _require(any(one.state == "running" for one in found), f"{instance} is not running")
+        health = await probe(self._federation, instance)
+        _require(not health.problem, health.problem)
+        for name, port in instance.description.ports.items():
+            if port.protocol == "dimse":
+                await connect(instance, name)
+
+    async def _image(self, archive: Instance) -> None:
+        study, site = new_probe_uid(), archive.site
+        sent = synthetic.image(
+            os.urandom(synthetic.SIDE**2),
+            StudyInstanceUID=study,
+            SeriesInstanceUID=f"{study}.1",
+            SOPInstanceUID=f"{study}.2",
+            PatientID="tesela-probe",
+        )
+        await transfer.store(self._caller, archive.address, sent)
+        try:
+            query = Query(level="instance", match={"StudyInstanceUID": study}, sites=(site,))
+            answer = await SearchClient(self._caller, self._broker).search(query)
+            _require(not answer.missing_sites, "; ".join(answer.missing_sites.values()))
+            _require(len(answer.matches) == 1, f"the probe stored at {site} was not found")
+            path = f"/sites/{site}/dicom-web/studies/{study}/series/{study}.1/instances/{study}.2"
+            headers = {"Accept": "application/dicom"}
+            back = await self._caller.send(self._broker, "GET", path, headers=headers)
+            _require(back == sent, f"the probe came back changed from {site}")
+        finally:
+            # No search shows a probe, and the site clears away one that is left.
+            with contextlib.suppress(Problem):
+                await StorageClient(self._caller, archive.address).remove_probe(study)
+
+    async def _key(self, archive: Instance) -> None:
+        await StorageClient(self._caller, archive.address).prove_key()
+
+    async def _share(self, server: Instance) -> None:
+        client, name = KeyServerClient(self._caller, server.address), secrets.token_hex(8)
+        share = Share(point=1, value=secrets.token_hex(32))
+        await client.put(CENTRE, name, share)
+        back = await client.get(CENTRE, name)
+        await client.delete(CENTRE, name)
+        _require(back == share, f"the probe share came back changed from {server}")
+
+    async def _template(self, server: Instance) -> None:
+        client, content = OntologyClient(self._caller, server.address), secrets.token_bytes(32)
+        added = await client.add(PROBE_TEMPLATE, content, "application/octet-stream")
+        back = await client.get(PROBE_TEMPLATE, added.version)
+        await client.remove(PROBE_TEMPLATE, added.version)
+        _require(back == content, f"the probe template came back changed from {server}")
+
+    async def _identifiers(self, server: Instance) -> None:
+        client = IdentifierClient(self._caller, server.address)
+        first, second = await client.lease(2), await client.lease(2)
+        _require(second.first >= first.first + 2, f"{server} gave the same identifiers twice")
+
+    async def _token(self, registry: Instance) -> None:
+        order = TokenOrder(role="admin", user="tesela check", seconds=CHECK_SECONDS)
+        token = (await RegistryClient(self._caller, registry.address).token(order)).token
+        headers = {"Authorization": f"Bearer {token}"}
+        await self._caller.send(self._broker, "GET", "/v1/status", headers=headers)

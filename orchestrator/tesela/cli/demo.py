@@ -1,0 +1,92 @@
+"""A test federation with synthetic patients."""
+
+import asyncio
+import json
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.errors import BadInput
+from tesela_services.contract.files import write_whole
+
+from .. import synthetic, transfer
+from ..desired import Instance
+from ..federation import opened
+from ..spec.document import parse_document
+from ..spec.inventory import MAX_SITES
+from ..spec.load import spec_of
+from ..state import Home
+from ..targets import target_kinds
+from .deploy import bring_up, show_addresses, vo_option
+from .inspect import current_status
+from .options import FAILED, Json, Yes
+from .output import print_json, say, table
+
+_SITES = ("peset", "la-fe", "clinic")
+_INVENTORY = "demo.yaml"
+
+
+def demo(
+    sites: Annotated[int, typer.Option(min=1, max=MAX_SITES, help="How many hospitals.")] = 3,
+    target: Annotated[str, typer.Option(help="Where they run.")] = "local",
+    vo: Annotated[str, typer.Option("--vo", metavar="NAME", help="What to call it.")] = "demo",
+    yes: Yes = False,
+    as_json: Json = False,
+) -> None:
+    """Bring up a test federation with synthetic patients, check it, and leave it running."""
+    home = Home.of(vo)
+    file = home.folder / _INVENTORY
+    if target.lower() not in target_kinds():
+        raise BadInput(f"there is no target {target!r}", f"use one of: {', '.join(target_kinds())}")
+    if home.load() and not file.exists():
+        raise BadInput(
+            f"{home.vo} is a VO that `demo` did not make", "call the demo something else with --vo"
+        )
+    names = [*_SITES, *(f"site-{number}" for number in range(len(_SITES) + 1, sites + 1))][:sites]
+    lines = [f"vo: {json.dumps(home.vo)}", f"target: {target.lower()}", "sites:"]
+    text = "".join(f"{line}\n" for line in [*lines, *(f"  {name}:" for name in names)]).encode()
+    spec = spec_of(parse_document(text, str(file)), home.folder)
+    write_whole(file, text)
+    report = bring_up(home, spec, yes=yes, quiet=as_json)
+    if not report.ok:
+        raise typer.Exit(FAILED)
+    images = asyncio.run(_populate(home))
+    if as_json:
+        print_json(asyncio.run(current_status(home)))
+        return
+    show_addresses(home, report)
+    say(f"Inventory: {file}\n\nThe sites hold {images} synthetic images. Look around:")
+    tesela, option = _program(), vo_option(home)
+    table(
+        ("", ""),
+        [
+            (f"  {tesela} find{option}", "studies at every site"),
+            (f"  {tesela} status{option}", "what runs"),
+            (f"  {tesela} token{option}", "a bearer token for a DICOMweb client"),
+            (f"  {tesela} down{option}", "stop, and keep the data"),
+            (f"  {tesela} destroy{option} --yes", "stop, and remove everything"),
+        ],
+    )
+
+
+def _program() -> str:
+    """How to call this command again, also from a virtual environment that is not active."""
+    called, on_path = Path(sys.argv[0]), shutil.which("tesela")
+    if called.name != "tesela":
+        return f"{sys.executable} -m tesela"
+    return "tesela" if on_path and called.samefile(on_path) else sys.argv[0]
+
+
+async def _populate(home: Home) -> int:
+    async with opened(home) as federation:
+
+        async def fill(archive: Instance) -> int:
+            images = list(synthetic.demo_images(archive.site))
+            for image in images:
+                await transfer.store(federation.caller, archive.address, image)
+            return len(images)
+
+        return sum(await asyncio.gather(*map(fill, federation.desired.playing("archive").values())))

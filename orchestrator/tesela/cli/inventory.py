@@ -1,0 +1,57 @@
+"""Commands for writing an inventory."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.errors import BadInput
+
+from ..shipped import shipped
+from ..spec.description import Description
+from ..spec.inventory import Inventory
+from ..spec.load import load_spec
+from ..spec.schema import editor_schema
+from .options import DEFAULT_INVENTORY, Json
+from .output import count, print_json, say
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The inventory.")]
+
+
+def init(file: File = DEFAULT_INVENTORY) -> None:
+    """Write a starter inventory."""
+    try:
+        with file.open("xb") as target:
+            target.write((shipped("inventories") / "local.yaml").read_bytes())
+    except FileExistsError:
+        raise BadInput(f"cannot write {file}: it exists", "name another file") from None
+    say(f"Wrote {file}. Edit it, then run: tesela up {file}")
+
+
+def validate(file: File = DEFAULT_INVENTORY, as_json: Json = False) -> None:
+    """Check an inventory and the descriptions that it uses."""
+    spec = load_spec(file)
+    inventory = spec.inventory
+    services = sum(len(spec.services_at(site)) for site in inventory.places)
+    if as_json:
+        print_json(
+            {
+                "valid": True,
+                "vo": inventory.vo,
+                "sites": list(inventory.sites),
+                "services": services,
+            }
+            | {"inventory": inventory.model_dump(mode="json", exclude_none=True)}
+        )
+    else:
+        sites = count(len(inventory.sites), "site")
+        say(f"{file} is valid: {inventory.vo}, with a centre and {sites}, {services} services.")
+
+
+def schema(
+    description: Annotated[
+        bool, typer.Option("--description", help="That of a service description instead.")
+    ] = False,
+) -> None:
+    """Print the JSON Schema of an inventory, for editors."""
+    print_json(editor_schema(Description if description else Inventory))

@@ -1,0 +1,15 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DEFAULT_INVENTORY = Path("federation.yaml")
+FAILED, PARTIAL = 1, 3
+
+Vo = Annotated[
+    str | None, typer.Option("--vo", metavar="NAME", help="The VO, where there are several.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Agree to remove things, without asking.")]

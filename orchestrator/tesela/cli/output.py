@@ -1,0 +1,72 @@
+"""Writing to a terminal, a pipe or a script. Users' text is never markup or a control code."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from tesela_services.contract.errors import BadInput, Problem
+
+_CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_UNWRAPPED = 10_000
+
+for _stream in (sys.stdout, sys.stderr):
+    if hasattr(_stream, "reconfigure"):
+        _stream.reconfigure(errors="replace")
+
+out = Console(markup=False, highlight=False, emoji=False)
+err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def text(value: object, style: str = "") -> Text:
+    return Text(_CONTROL.sub("\ufffd", str(value)), style=style)
+
+
+def say(line: object = "", style: str = "", to: Console = out) -> None:
+    to.print(text(line, style), soft_wrap=True)
+
+
+def complain(message: str, remedy: str = "") -> None:
+    say(message, "red", err)
+    if remedy:
+        say(f"  {remedy}", to=err)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[object]], to: Console = out) -> None:
+    """Without a terminal, each row is one plain line, however long."""
+    grid = Table(box=None, pad_edge=False, header_style="bold", show_header=any(headers))
+    for header in headers:
+        grid.add_column(header, overflow="fold")
+    for row in rows:
+        grid.add_row(*(c if isinstance(c, Text) else text(str(c).replace("\n", " ")) for c in row))
+    if to.is_terminal:
+        to.print(grid)
+        return
+    for line in to.render_lines(grid, to.options.update(width=_UNWRAPPED), pad=False):
+        say("".join(segment.text for segment in line).rstrip(), to=to)
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number} {noun if number == 1 else plural or noun + 's'}"
+
+
+def confirm(what: str, yes: bool) -> None:
+    """`what` says what would be removed."""
+    if yes:
+        return
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise BadInput(f"{what}, and there is no terminal to ask", "add --yes to agree")
+    try:
+        answer = err.input(text(f"{what[0].upper()}{what[1:]}. Go on? [y/N] "))
+    except EOFError:
+        answer = ""
+    if answer.strip().lower() not in ("y", "yes"):
+        raise Problem("nothing was changed")

@@ -1,0 +1,96 @@
+"""Showing a plan and its progress: live on a terminal, a line a step elsewhere."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from rich.console import RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from ..apply import Outcome
+from ..plan import Step
+from .output import confirm, err, out, say, table, text
+
+_ACTION_STYLES = {"start": "green", "restart": "yellow", "remove": "red"}
+_MAX_ROWS = 20
+
+
+def show_plan(steps: Sequence[Step], to_errors: bool = False) -> None:
+    rows = ((text(s.action, _ACTION_STYLES.get(s.action, "cyan")), s.ref, s.reason) for s in steps)
+    table(("step", "service", "why"), rows, err if to_errors else out)
+
+
+class Watcher:
+    """The audience of `up`. With `quiet`, standard output is left for JSON."""
+
+    def __init__(self, *, yes: bool = False, quiet: bool = False) -> None:
+        self._yes = yes
+        self._console = err if quiet else out
+        self._sites: dict[str, dict[Step, Outcome | None]] = {}
+        self._live: Live | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def waiting(self) -> None:
+        say("Waiting for another tesela command that is changing this VO.", to=err)
+
+    def approve(self, steps: Sequence[Step]) -> None:
+        if removed := [str(step.ref) for step in steps if step.action == "remove"]:
+            if not self._yes:
+                show_plan(steps, to_errors=True)
+            confirm(f"this removes {', '.join(removed)} (their data is kept)", self._yes)
+        for step in steps:
+            self._sites.setdefault(step.site, {})[step] = None
+
+    def progress(self, step: Step, outcome: Outcome) -> None:
+        self._sites[step.site][step] = outcome
+        if not self._console.is_terminal:
+            if outcome.state != "running":
+                why = f" ({outcome.message})" if outcome.state == "skipped" else ""
+                say(f"{step.id}: {outcome.state}{why}", to=self._console)
+        elif self._live is None:
+            self._live = Live(
+                console=self._console, get_renderable=self._render, refresh_per_second=8
+            )
+            self._live.start()
+
+    def _render(self) -> RenderableType:
+        rows = [self._row(site, steps) for site, steps in self._sites.items()]
+        grid = Table.grid(padding=(0, 2))
+        if len(rows) > _MAX_ROWS:
+            rows.sort(key=lambda row: row[0])
+        for _, cells in rows[:_MAX_ROWS]:
+            grid.add_row(*cells)
+        if hidden := rows[_MAX_ROWS:]:
+            ready = sum(rank == 3 for rank, _ in hidden)
+            grid.add_row(
+                "", "", text(f"and {len(hidden)} more sites, {ready} of them ready", "dim")
+            )
+        return grid
+
+    def _row(
+        self, site: str, steps: dict[Step, Outcome | None]
+    ) -> tuple[int, tuple[RenderableType, ...]]:
+        """The row, after its rank among those worth the room."""
+        states = {step: outcome.state if outcome else "" for step, outcome in steps.items()}
+        done = sum(state == "done" for state in states.values())
+
+        def named(*wanted: str) -> str:
+            return ", ".join(f"{s.action} {s.service}" for s, at in states.items() if at in wanted)
+
+        if named("failed", "skipped"):
+            rank, note = 0, text(f"failed: {named('failed') or 'what it needs'}", "red")
+        elif done == len(steps):
+            rank, note = 3, text("ready", "green")
+        else:
+            rank, note = (
+                (1, text(named("running"))) if named("running") else (2, text("waiting", "dim"))
+            )
+        bar = ProgressBar(len(steps), done, width=20, complete_style="cyan", finished_style="green")
+        return rank, (text(site, "bold"), bar, note)

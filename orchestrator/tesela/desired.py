@@ -1,0 +1,78 @@
+"""What should run: the result of `resolve`."""
+
+import hashlib
+from functools import cached_property
+
+from tesela_services.contract.config import ServiceConfig
+from tesela_services.contract.files import Model
+from tesela_services.contract.messages import Directory
+from tesela_services.contract.names import CENTRE, Address, Ref, Role
+
+from .spec.description import Description
+from .spec.inventory import TargetChoice
+
+
+class Instance(Ref):
+    """One service at one place, with all that a target needs to run it."""
+
+    description: Description
+    target: TargetChoice
+    software: str  # the target's name for the exact code or image
+    host: str  # where the operator and users reach it
+    config: ServiceConfig
+    command: tuple[str, ...]
+    env: dict[str, str]
+    files: dict[str, str]
+    needs: tuple[Ref, ...]
+    inventory_path: str
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes exactly when the service has to start again."""
+        text = self.model_dump_json(
+            include={"software", "config", "command", "env", "files", "description"},
+            exclude={"description": {"summary", "health", "scope"}},
+        )
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @property
+    def role(self) -> Role | None:
+        return self.description.role
+
+    @property
+    def address(self) -> Address:
+        """Of the HTTPS port, which each of Tesela's own services has."""
+        return self.at("https")
+
+    def at(self, port: str) -> Address:
+        number = self.config.ports[port]
+        return Address(site=self.site, service=self.service, host=self.host, port=number)
+
+
+class Desired(Model):
+    vo: str
+    threshold: int
+    instances: tuple[Instance, ...]
+    directory: Directory
+
+    @cached_property
+    def by_ref(self) -> dict[Ref, Instance]:
+        return {instance.ref: instance for instance in self.instances}
+
+    @cached_property
+    def _by_role(self) -> dict[Role | None, dict[str, Instance]]:
+        roles: dict[Role | None, dict[str, Instance]] = {}
+        for instance in self.instances:
+            roles.setdefault(instance.role, {})[instance.site] = instance
+        return roles
+
+    @property
+    def sites(self) -> list[str]:
+        return list(self.playing("archive"))
+
+    def playing(self, role: Role) -> dict[str, Instance]:
+        """The instances with a role, by site."""
+        return self._by_role.get(role, {})
+
+    def central(self, role: Role) -> Instance:
+        return self.playing(role)[CENTRE]

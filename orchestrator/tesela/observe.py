@@ -1,0 +1,74 @@
+"""Reading from the targets what runs, and asking each service how it is."""
+
+import asyncio
+
+import aiohttp
+
+from tesela_services.contract.clients import Client
+from tesela_services.contract.errors import Problem
+
+from .desired import Instance
+from .federation import Federation
+from .observed import Health, Observed, Seen
+from .targets import Found
+
+PROBE_SECONDS = 5.0
+_PROBES_AT_ONCE = 32
+
+
+async def observe(federation: Federation) -> Observed:
+    wanted, turn = federation.desired.by_ref, asyncio.Semaphore(_PROBES_AT_ONCE)
+
+    async def see(key: str, found: Found) -> Seen:
+        instance = wanted.get(found.ref)
+        if instance is None or found.state != "running" or not federation.root.ca:
+            return Seen(target=key, found=found)
+        async with turn:
+            return Seen(target=key, found=found, health=await probe(federation, instance))
+
+    async def look(key: str) -> list[Seen]:
+        found = await asyncio.to_thread(federation.targets[key].observe)
+        return await asyncio.gather(*(see(key, one) for one in found))
+
+    everything = await asyncio.gather(*map(look, federation.targets))
+    return {seen.found.ref: seen for at_target in everything for seen in at_target}
+
+
+async def probe(federation: Federation, instance: Instance) -> Health:
+    try:
+        if instance.role:
+            return Health(
+                status=await Client(federation.caller, instance.address).status(PROBE_SECONDS)
+            )
+        health, ports = instance.description.health, instance.config.ports
+        if port := health.port or next(iter(ports), None):
+            await (_get(instance, port, health.path) if health.path else connect(instance, port))
+    except Problem as problem:
+        return Health(problem=problem.message)
+    return Health()
+
+
+async def connect(instance: Instance, port: str) -> None:
+    number = instance.config.ports[port]
+    try:
+        async with asyncio.timeout(PROBE_SECONDS):
+            _, writer = await asyncio.open_connection(instance.host, number)
+        writer.close()
+    except OSError:
+        raise Problem(f"{instance} takes no connection on its {port} port, {number}") from None
+
+
+async def _get(instance: Instance, port: str, path: str) -> None:
+    secure = instance.description.ports[port].protocol == "https"
+    url = f"{'https' if secure else 'http'}://{instance.at(port).authority}{path}"
+    timeout = aiohttp.ClientTimeout(total=PROBE_SECONDS)
+    try:
+        # Nothing is sent or believed beyond the status, so any certificate will do.
+        async with (
+            aiohttp.ClientSession(timeout=timeout) as session,
+            session.get(url, ssl=False, allow_redirects=False) as response,
+        ):
+            if response.status >= 300:
+                raise Problem(f"{instance} answers {response.status} at {url}")
+    except (aiohttp.ClientError, TimeoutError):
+        raise Problem(f"{instance} does not answer at {url}") from None

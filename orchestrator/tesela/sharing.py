@@ -1,0 +1,63 @@
+"""Which key servers should hold a site's key. Pure."""
+
+import hashlib
+from collections.abc import Mapping
+
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.messages import MAX_KEY_HOLDERS, Sharing, SharingOrder
+from tesela_services.contract.names import CENTRE
+
+from .desired import Desired
+
+# For each key server that answers, the shares that it says it holds.
+Holdings = Mapping[str, frozenset[str]]
+
+
+def reason_to_split(site: str, desired: Desired, current: Sharing | None, held: Holdings) -> str:
+    """Empty when the shares are as they should be. A holder that is only down stays one."""
+    if current is None:
+        return "it has no key yet"
+    holders = [holder.site for holder in current.holders]
+    if current.threshold != desired.threshold:
+        return f"the threshold becomes {desired.threshold}"
+    if leaving := [one for one in holders if one not in desired.playing("key-holder")]:
+        return f"its holder {leaving[0]} leaves"
+    if lost := [one for one in holders if one in held and f"{site}/{current.id}" not in held[one]]:
+        return f"{lost[0]} has lost its share"
+    if len(holders) < min(MAX_KEY_HOLDERS, len(held)):
+        return "there are more key servers to hold it"
+    return ""
+
+
+def sharing_order(
+    site: str, desired: Desired, current: Sharing | None, held: Holdings
+) -> SharingOrder | None:
+    """None when there is nothing to do."""
+    members = desired.playing("key-holder")
+    before = [holder.site for holder in current.holders] if current else []
+    split = bool(reason_to_split(site, desired, current, held))
+    holders = _choose(site, before, held) if split else before
+    if len(holders) < desired.threshold:
+        raise Problem(
+            f"cannot share the key of {site}: {len(holders)} key servers answer, "
+            f"and the threshold is {desired.threshold}",
+            "get the key servers running, then run `tesela up` again",
+        )
+    addresses = tuple(
+        members[one].address for one in dict.fromkeys(holders + before) if one in members
+    )
+    if current and not split and addresses == current.holders:
+        return None
+    return SharingOrder(
+        threshold=desired.threshold, holders=tuple(holders), addresses=addresses, split=split
+    )
+
+
+def _choose(site: str, before: list[str], held: Holdings) -> list[str]:
+    """Its own and the centre's, then those it has, then others, spread evenly over the sites."""
+
+    def rank(holder: str) -> tuple[bool, bool, bytes]:
+        spread = hashlib.sha256(f"{site} {holder}".encode()).digest()
+        return holder not in (site, CENTRE), holder not in before, spread
+
+    return sorted(held, key=rank)[:MAX_KEY_HOLDERS]

@@ -1,0 +1,30 @@
+"""Files that ship with Tesela: inside the wheel, or in the checkout that it runs from."""
+
+import hashlib
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+
+def shipped(folder: str) -> Path:
+    package = Path(__file__).parent
+    in_wheel = package / "shipped" / folder
+    return in_wheel if in_wheel.is_dir() else package.parents[1] / folder
+
+
+@cache
+def service_sources() -> dict[str, bytes]:
+    """The services' code, by path below the folder that holds the package."""
+    spec = find_spec("tesela_services")
+    assert spec and spec.origin
+    package = Path(spec.origin).parent
+    files = sorted(package.rglob("*.py"))
+    return {file.relative_to(package.parent).as_posix(): file.read_bytes() for file in files}
+
+
+@cache
+def services_fingerprint() -> str:
+    digest = hashlib.sha256()
+    for name, content in service_sources().items():
+        digest.update(f"{name} {len(content)} ".encode() + content)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""The files that users write: inventories and service descriptions."""

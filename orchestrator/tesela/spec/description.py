@@ -1,0 +1,95 @@
+"""A service description: what runs, whichever target runs it."""
+
+import re
+import string
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from tesela_services.contract.config import CONFIG, IDENTITY
+from tesela_services.contract.names import Role
+
+from .document import Location, quoted
+from .fields import AnyCase, Name, OneOrMore, Section, mistake, unknown
+
+
+class Template(string.Template):
+    """`${dotted.name}` is filled in, and `$${` is a plain `${`. Any other `$` is itself."""
+
+    pattern = r"""\$(?: (?P<escaped>\$(?=\{)) | \{(?P<braced>[^{}]{0,200})\}
+                      | (?P<named>(?!)) | (?P<invalid>(?!)) )"""  # type: ignore[assignment]
+
+
+def _matching(pattern: str, what: str, remedy: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value):
+            raise mistake(f"cannot use {quoted(value)} as {what}{{where}}", remedy)
+        return value
+
+    return AfterValidator(check)
+
+
+FileName = Annotated[
+    str, _matching(r"(?a)\w[\w.-]{0,99}", "a file name", "use a plain name, without a folder")
+]
+Variable = Annotated[
+    str, _matching(r"(?a)[A-Za-z_]\w{0,99}", "a variable", "use letters, digits and underscores")
+]
+UrlPath = Annotated[str, _matching(r"/[!-~]{0,200}", "a URL path", "start it with /")]
+
+
+class PortDescription(Section):
+    protocol: Annotated[Literal["https", "http", "dimse", "tcp"], AnyCase] = "tcp"
+    private: bool = Field(False, description="Only for the services of the same site.")
+
+
+class Health(Section):
+    port: Name | None = Field(None, description="The port to try; the first, if left out.")
+    path: UrlPath | None = Field(
+        None, description="Must answer HTTP 2xx; else a connection will do."
+    )
+    start_seconds: int = Field(60, ge=1, le=3600, description="How long a start may take.")
+
+
+class Resources(Section):
+    memory_mb: int = Field(1024, ge=16)
+
+
+class Description(Section):
+    name: Name
+    summary: str = ""
+    scope: Annotated[Literal["site", "centre", "everywhere"], AnyCase] = "everywhere"
+    role: Role | None = Field(None, description="For Tesela's own services.")
+    module: str | None = Field(None, description="For Tesela's own services.")
+    command: tuple[str, ...] = Field((), description="The program and its arguments; no shell.")
+    env: dict[Variable, str] = {}
+    files: dict[FileName, str] = Field({}, description="Written to the working directory.")
+    ports: dict[Name, PortDescription] = {}
+    volumes: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Folders that last.")
+    needs: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Started before it.")
+    settings: dict[Variable, str] = Field({}, description="Defaults that an inventory can change.")
+    health: Health = Field(default_factory=lambda: Health.model_validate({}))
+    resources: Resources = Field(default_factory=lambda: Resources(memory_mb=1024))
+
+    def runs_at(self, centre: bool) -> bool:
+        return self.scope in ("everywhere", "centre" if centre else "site")
+
+    def templates(self) -> Iterator[tuple[Location, str]]:
+        yield from ((("command", index), text) for index, text in enumerate(self.command))
+        yield from ((("env", name), text) for name, text in self.env.items())
+        yield from ((("files", name), text) for name, text in self.files.items())
+        yield from ((("settings", name), text) for name, text in self.settings.items())
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if not self.command and not self.module:
+            raise mistake("there is nothing to run", "add `command: [program, argument, ...]`")
+        if self.health.port and self.health.port not in self.ports:
+            raise unknown("port", self.health.port, list(self.ports), "health", "port")
+        if self.health.path and not self.ports:
+            raise mistake("a health path needs a port", "add one under `ports:`", "health")
+        for name in self.files:
+            if name in (CONFIG, IDENTITY, *self.volumes):
+                raise mistake(f"the name {quoted(name)} is taken", "rename it", "files", name)
+        return self

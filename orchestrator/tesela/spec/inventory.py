@@ -1,0 +1,156 @@
+"""The inventory: one VO, its centre and its sites."""
+
+import json
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from tesela_services.contract.messages import MAX_KEY_HOLDERS
+from tesela_services.contract.names import CENTRE
+
+from .fields import (
+    AeTitle,
+    AnyCase,
+    Host,
+    IpAddress,
+    Name,
+    NamesOrMapping,
+    Network,
+    OneOrMore,
+    Port,
+    Section,
+    mistake,
+)
+
+MAX_SITES = 500
+
+
+class TargetChoice(Section):
+    """Where services run. The other keys are the target's own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: Name
+
+    @property
+    def key(self) -> str:
+        return json.dumps(self.model_dump(), sort_keys=True)
+
+
+Target = Annotated[
+    TargetChoice,
+    BeforeValidator(
+        lambda value: {"kind": value} if isinstance(value, str) else value,
+        json_schema_input_type=str | TargetChoice,
+    ),
+]
+
+
+class Caller(Section):
+    host: Network = Field(description="The IP address or network that it calls from.")
+    ae_title: AeTitle | None = Field(None, description="Its calling AE title; any, if left out.")
+
+
+class Service(Section):
+    https_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
+
+
+class DicomService(Service):
+    dimse_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
+    ae_title: AeTitle | None = None
+    callers: tuple[Caller, ...] | None = Field(
+        None, max_length=1000, description="Who may use the DIMSE port; loopback, if left out."
+    )
+
+
+class Storage(DicomService):
+    backend: Annotated[Literal["filesystem"], AnyCase] | None = None
+
+
+class Indexer(Service):
+    engine: Annotated[Literal["sqlite"], AnyCase] | None = None
+
+
+class Place(Section):
+    """What the centre and a site have in common."""
+
+    target: Target | None = None
+    listen: IpAddress | None = Field(None, description="The address to bind; loopback by default.")
+    advertise: Annotated[tuple[Host, ...], OneOrMore] = Field(
+        (), max_length=20, description="Names for the certificates. Others dial the first."
+    )
+    services: Annotated[dict[Name, dict[str, str] | None], NamesOrMapping] = Field(
+        {}, description="Your own services, each described in NAME.yaml, with their settings."
+    )
+    keyserver: Service | None = None
+
+    def settings_of(self, service: str) -> dict[str, Any]:
+        if service in self.services:
+            return dict(self.services[service] or {})
+        section: Service | None = getattr(self, service, None)
+        return section.model_dump(mode="json", exclude_none=True) if section else {}
+
+    def path_of(self, site: str, service: str) -> tuple[str, ...]:
+        """Where a service's settings stand in the file."""
+        own = ("services",) if service in self.services else ()
+        return (*place_path(site), *own, service)
+
+
+class Site(Place):
+    storage: Storage | None = None
+    indexer: Indexer | None = None
+
+
+class Centre(Place):
+    broker: DicomService | None = None
+    registry: Service | None = None
+    ontology: Service | None = None
+    identifier: Service | None = None
+
+
+class Keys(Section):
+    threshold: int = Field(2, description="How many key servers it takes to rebuild a site's key.")
+
+
+class Inventory(Section):
+    vo: Name = Field(description="The name of the virtual organisation.")
+    target: Target = Field(
+        default_factory=lambda: TargetChoice(kind="local"),
+        description="The default for the centre and every site.",
+    )
+    keys: Keys = Field(default_factory=lambda: Keys(threshold=2))
+    centre: Centre = Field(default_factory=lambda: Centre.model_validate({}))
+    sites: Annotated[dict[Name, Site], NamesOrMapping] = {}
+
+    @property
+    def places(self) -> dict[str, Place]:
+        return {CENTRE: self.centre, **self.sites}
+
+    def target_of(self, site: str) -> TargetChoice:
+        return (self.centre if site == CENTRE else self.sites[site]).target or self.target
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if CENTRE in self.sites:
+            raise mistake(
+                f'a site cannot be called "{CENTRE}"',
+                "rename it; settings for the centre go under `centre:`, beside `sites:`",
+                "sites",
+                CENTRE,
+            )
+        if len(self.sites) > MAX_SITES:
+            raise mistake(f"there are over {MAX_SITES} sites", "split the VO in two", "sites")
+        holders = max(2, min(MAX_KEY_HOLDERS, len(self.sites) + 1))
+        if not 2 <= self.keys.threshold <= holders:
+            raise mistake(
+                f"a threshold of {self.keys.threshold} is impossible: a key is shared among "
+                f"{holders} key servers here, and one alone must not be enough",
+                "set keys.threshold to 2" + (f", or at most {holders}" if holders > 2 else ""),
+                "keys",
+                "threshold",
+            )
+        return self
+
+
+def place_path(site: str) -> tuple[str, ...]:
+    return (CENTRE,) if site == CENTRE else ("sites", site)

@@ -1,0 +1,145 @@
+"""Reading an inventory and the descriptions beside it, and checking them against each other."""
+
+import graphlib
+from functools import cache
+from pathlib import Path
+
+from pydantic import RootModel
+
+from tesela_services.contract.files import Model
+from tesela_services.contract.names import CENTRE, OPERATOR
+
+from ..shipped import shipped
+from ..targets import target_class, target_kinds
+from .description import Description, Template
+from .document import Document, Location, quoted, read_document
+from .fields import Port, explain, unknown, validated
+from .inventory import Inventory, Place, TargetChoice, place_path
+
+# What `${...}` can name in a setting's default, and so everywhere else too.
+BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen")
+
+
+@cache
+def built_in() -> dict[str, Description]:
+    documents = map(read_document, sorted(shipped("services/descriptions").glob("*.yaml")))
+    return {one.name: one for one in (validated(Description, d.data, d) for d in documents)}
+
+
+class Spec(Model):
+    """All that the user wrote."""
+
+    inventory: Inventory
+    descriptions: dict[str, Description] = {}
+
+    def services_at(self, site: str) -> dict[str, Description]:
+        place = self.inventory.centre if site == CENTRE else self.inventory.sites[site]
+        ours = {name: one for name, one in built_in().items() if one.runs_at(site == CENTRE)}
+        return ours | {name: self.descriptions[name] for name in place.services}
+
+
+def load_spec(path: Path) -> Spec:
+    return spec_of(read_document(path), path.parent)
+
+
+def spec_of(document: Document, folder: Path) -> Spec:
+    inventory = validated(Inventory, document.data, document)
+    _check_target(inventory.target, document, ("target",))
+    own: dict[str, tuple[Description, Document]] = {}
+    for site, place in inventory.places.items():
+        if place.target:
+            _check_target(place.target, document, (*place_path(site), "target"))
+        for name in place.services:
+            if name not in own:
+                own[name] = _describe(name, folder, document, place.path_of(site, name))
+    spec = Spec(inventory=inventory, descriptions={name: one for name, (one, _) in own.items()})
+    taken: dict[tuple[str, int], str] = {}
+    for site, place in inventory.places.items():
+        here = spec.services_at(site)
+        for name in place.services:
+            _check_use(own[name][0], site, place, document)
+            _check_wiring(*own[name], spec.services_at(CENTRE) | here)
+        _check_order(here, document, place_path(site))
+        for name, description in here.items():
+            for key in (f"{port}_port" for port in description.ports):
+                if (text := place.settings_of(name).get(key)) is None:
+                    continue
+                at = (*place.path_of(site, name), key)
+                number = validated(RootModel[Port], text, document, at).root
+                machine = str((inventory.target_of(site).model_extra or {}).get("host", ""))
+                if (first := taken.setdefault((machine, number), ".".join(at))) != ".".join(at):
+                    raise document.error(at, f"port {number} is also {first}", "change one of them")
+    return spec
+
+
+def _check_target(choice: TargetChoice, document: Document, at: Location) -> None:
+    if choice.kind not in target_kinds():
+        raise explain(unknown("target", choice.kind, sorted(target_kinds())), document, at)
+    validated(target_class(choice.kind).Options, choice.model_extra, document, at)
+
+
+def _describe(
+    name: str, folder: Path, inventory: Document, at: Location
+) -> tuple[Description, Document]:
+    if name in built_in() or name == OPERATOR:
+        raise inventory.error(
+            at, f"{quoted(name)} is Tesela's own", "give your service another name"
+        )
+    candidates = [folder / f"{name}{ending}" for ending in (".yaml", ".yml")]
+    path = next(filter(Path.exists, candidates), None)
+    if path is None:
+        raise inventory.error(
+            at, f"the service {quoted(name)} has no description", f"write one in {candidates[0]}"
+        )
+    document = read_document(path)
+    description = validated(Description, document.data, document)
+    if description.name != name:
+        raise document.error(("name",), "the name differs from the file's", f"write `name: {name}`")
+    for key in ("role", "module"):
+        if getattr(description, key):
+            raise document.error((key,), f"`{key}` is for Tesela's own services", "remove it")
+    return description, document
+
+
+def _check_use(description: Description, site: str, place: Place, document: Document) -> None:
+    at = place.path_of(site, description.name)
+    if not description.runs_at(site == CENTRE):
+        raise document.error(
+            at,
+            f"{quoted(description.name)} has the scope {description.scope}",
+            "move it, or change `scope` in its description",
+        )
+    known = [*description.settings, *(f"{port}_port" for port in description.ports)]
+    for key in place.settings_of(description.name):
+        if key not in known:
+            raise explain(unknown("key", key, known, key), document, at)
+
+
+def _check_wiring(
+    description: Description, document: Document, near: dict[str, Description]
+) -> None:
+    names = [
+        *BASIC_PLACEHOLDERS,
+        *(f"ports.{name}" for name in description.ports),
+        *(f"settings.{name}" for name in description.settings),
+    ]
+    for index, need in enumerate(description.needs):
+        if need not in near:
+            raise explain(unknown("service", need, list(near), index), document, ("needs",))
+        names += [f"needs.{need}.host", *(f"needs.{need}.ports.{p}" for p in near[need].ports)]
+    for at, text in description.templates():
+        allowed = list(BASIC_PLACEHOLDERS) if at[0] == "settings" else names
+        for name in Template(text).get_identifiers():
+            if name not in allowed:
+                raise explain(unknown("placeholder", name, allowed), document, at)
+
+
+def _check_order(services: dict[str, Description], document: Document, at: Location) -> None:
+    try:
+        graphlib.TopologicalSorter({name: one.needs for name, one in services.items()}).prepare()
+    except graphlib.CycleError as error:
+        raise document.error(
+            (*at, "services"),
+            f"services need each other in a circle: {' -> '.join(error.args[1])}",
+            "remove one of them from `needs`",
+        ) from None

@@ -1,0 +1,91 @@
+"""Where services run. A target is a class, found through the `tesela.targets` entry points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Protocol
+
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.names import Ref
+
+from ..desired import Instance
+from ..spec.description import Description
+from ..spec.fields import Section
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Whose services a target is handling."""
+
+    vo: str
+    label: str  # goes on everything that the target makes, before it is made
+    folder: Path  # the VO's state folder
+
+
+class Found(Ref):
+    """What a target has of one service.
+
+    `crashed` has ended by itself since it was started. `retired` is only data.
+    """
+
+    state: Literal["starting", "running", "crashed", "stopped", "retired"]
+    digest: str = ""
+    pid: int | None = None
+    supervised: bool = True  # whether it would be restarted if it died
+    detail: str = ""
+
+
+class Target(Protocol):
+    """Methods block, and are called from several threads at once, for different services.
+
+    Each can be repeated, and each can be killed at any point without harm to the next call.
+    """
+
+    Options: ClassVar[type[Section]]
+
+    def __init__(self, owner: Owner, options: Any) -> None: ...
+
+    def software(self, description: Description) -> str:
+        """A name for the exact code that the service would run here."""
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        """All that carries the owner's label. Changes nothing."""
+
+    def prepare(self, instances: Sequence[Instance]) -> None:
+        """Refuse what cannot work before anything starts, and get ready what they all need."""
+
+    def start(self, instance: Instance) -> None:
+        """Have it run, and keep running, with this digest. Leaves it alone if it already does."""
+
+    def stop(self, ref: Ref) -> None:
+        """Returns when it has ended."""
+
+    def retire(self, ref: Ref) -> None:
+        """Remove the service and its identity, and keep its volumes."""
+
+    def read(self, ref: Ref, name: str) -> bytes | None:
+        """A file in the service's home, or None if it is not there."""
+
+    def write(self, ref: Ref, name: str, content: bytes) -> None: ...
+
+    def logs(self, ref: Ref, lines: int) -> list[str]: ...
+
+    def settle(self) -> None:
+        """After a change: let go of what no running service needs."""
+
+    def destroy(self) -> None:
+        """Remove all that carries the owner's label, data included."""
+
+
+@cache
+def target_kinds() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="tesela.targets")}
+
+
+def target_class(kind: str) -> type[Target]:
+    if kind not in target_kinds():
+        raise Problem(f"the target {kind} is not installed", "install the package that provides it")
+    loaded: type[Target] = target_kinds()[kind].load()
+    return loaded

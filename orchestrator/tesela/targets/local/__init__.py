@@ -1,0 +1,1 @@
+"""Services as processes of this user on this machine."""

@@ -1,0 +1,203 @@
+"""One process for each VO that starts its local services and restarts those that die.
+
+It loads the services' code once and forks, which saves most of their start-up time and memory.
+The services outlive it, and the next supervisor takes them over.
+"""
+
+import contextlib
+import gc
+import importlib
+import os
+import runpy
+import select
+import signal
+import sys
+import time
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+from setproctitle import setproctitle
+
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.files import Model
+
+from . import units
+from .units import Process, Unit
+
+MAX_PAUSE = 30.0
+MAX_LOG = 16 << 20
+_STEADY_SECONDS = 10.0  # a service that ran this long is not in a crash loop
+_TICK = 0.5  # for processes that are not our children, whose end sends no signal
+
+
+@dataclass
+class _Watched:
+    run: str = ""
+    process: Process | None = None
+    child: int | None = None
+    started: float = 0.0
+    pause: float = 0.0
+    due: float | None = 0.0
+    ending: str = ""
+
+
+class Supervisor:
+    def __init__(self, root: Path, vo: str, label: str) -> None:
+        self._root, self._vo, self._label = root, vo, label
+        self._watched = {unit.parent: _Watched() for unit in root.glob(f"*/*/{units.UNIT}")}
+
+    def run(self, wake: int) -> None:
+        signalled, notifier = os.pipe()
+        os.set_blocking(notifier, False)
+        signal.set_wakeup_fd(notifier, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        names = b""
+        while self._root.exists() or any(one.child for one in self._watched.values()):
+            self._reap()
+            for folder, watched in list(self._watched.items()):
+                try:
+                    self._tend(folder, watched)
+                except (OSError, Problem) as error:
+                    print(f"cannot start {folder}: {error}", file=sys.stderr, flush=True)
+                    watched.due = time.monotonic() + 1
+            now = time.monotonic()
+            pause = min(
+                (
+                    _TICK if w.due is None else w.due - now
+                    for w in self._watched.values()
+                    if not w.child
+                ),
+                default=MAX_PAUSE,
+            )
+            ready = select.select([wake, signalled], [], [], max(pause, 0))[0]
+            if signalled in ready:
+                os.read(signalled, 1 << 16)
+            if wake in ready:
+                *whole, names = (names + os.read(wake, 1 << 16)).split(b"\n")
+                self._reap()
+                for name in whole:
+                    self._watched.setdefault(self._root / name.decode(), _Watched()).due = 0.0
+
+    def _reap(self) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (reaped := os.waitpid(-1, os.WNOHANG))[0]:
+                code = os.waitstatus_to_exitcode(reaped[1])
+                units.signal_group(reaped[0], signal.SIGKILL)
+                for folder, watched in self._watched.items():
+                    if watched.child == reaped[0]:
+                        self._ended(folder, watched, code)
+
+    def _ended(self, folder: Path, watched: _Watched, code: int | None) -> None:
+        now = time.monotonic()
+        looping = now - watched.started < _STEADY_SECONDS
+        # Killed from outside is no fault of its own, so it does not wait long.
+        longest = 1.0 if code in (None, -signal.SIGKILL) else MAX_PAUSE
+        watched.pause = min(watched.pause * 2 + 0.1, longest) if looping else 0.0
+        watched.due = watched.due if watched.due is not None else now + watched.pause
+        watched.process = watched.child = None
+        if code is None:
+            watched.ending = "ended"
+        else:
+            watched.ending = f"was killed by signal {-code}" if code < 0 else f"exited with {code}"
+        with contextlib.suppress(OSError, Problem):
+            if (last := Process.load(folder / units.PROCESS)) and last.run == watched.run:
+                last.model_copy(update={"ending": watched.ending}).save(folder / units.PROCESS)
+
+    def _tend(self, folder: Path, watched: _Watched) -> None:
+        if watched.process and not watched.process.alive:
+            self._ended(folder, watched, None)
+        if watched.due is None or watched.due > time.monotonic():
+            return
+        if watched.child:
+            watched.due = time.monotonic() + 0.01 if self._replaced(folder, watched) else None
+            return
+        watched.due = None
+        if not folder.exists():
+            del self._watched[folder]
+            return
+        with units.launch_lock(folder):
+            unit, last = Unit.load(folder / units.UNIT), Process.load(folder / units.PROCESS)
+            if unit is None or not unit.enabled:
+                del self._watched[folder]
+                return
+            if unit.run != watched.run:
+                watched.run, watched.pause, watched.ending = unit.run, 0.0, ""
+            watched.started = time.monotonic()
+            if last and last.alive:
+                watched.process = last
+            elif child := os.fork():
+                watched.child = child
+            else:
+                self._become(folder, unit, watched.ending)
+
+    def _replaced(self, folder: Path, watched: _Watched) -> bool:
+        """Whether a new run waits for a child that has ended but is not reaped yet."""
+        unit = Unit.load(folder / units.UNIT)
+        return unit is not None and unit.run != watched.run
+
+    def _become(self, folder: Path, unit: Unit, ending: str) -> NoReturn:
+        code = 1
+        try:
+            os.setsid()
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            what = f"{self._vo} {folder.parent.name}/{folder.name}"
+            setproctitle(units.title(self._label, what))
+            _log_to(folder / units.LOG)
+            Process.current(unit.digest, unit.run, ending).save(folder / units.PROCESS)
+            os.closerange(3, 256)  # the locks too
+            os.chdir(folder / units.HOME)
+            os.environ.update(unit.env)
+            if not unit.module:
+                signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+                os.execve(unit.command[0], unit.command, os.environ)
+            runpy.run_module(unit.module, run_name="__main__")
+        except SystemExit as leaving:
+            code = leaving.code if isinstance(leaving.code, int) else 1
+        except OSError as error:
+            print(f"cannot start: {error}", file=sys.stderr)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            with contextlib.suppress(OSError):
+                sys.stderr.flush()
+            os._exit(code)
+
+
+def _log_to(path: Path) -> None:
+    if path.exists() and path.stat().st_size > MAX_LOG:
+        path.replace(path.with_suffix(".log.1"))
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+    os.dup2(descriptor, 1)
+    os.dup2(descriptor, 2)
+
+
+def _preload(modules: list[str]) -> None:
+    gc.disable()
+    for module in modules:
+        importlib.import_module(f"{module}.service")
+    models = [Model]
+    while models:
+        models += (model := models.pop()).__subclasses__()
+        if model.__module__.startswith(("tesela_services", units.__name__)):
+            model.model_rebuild()
+    # The collector would write to every page that it visits, and each child would get a copy.
+    gc.freeze()
+    gc.enable()
+
+
+def main() -> None:
+    folder, vo, label, software, *modules = sys.argv[1:]
+    root = Path(folder)
+    setproctitle(units.title(label, f"{vo} supervisor"))
+    Process.current(software).save(root / units.SUPERVISOR)
+    # Opened before the units are listed, so each unit is either listed or announced.
+    wake = os.open(root / units.WAKE, os.O_RDWR)
+    _preload(modules)
+    Supervisor(root, vo, label).run(wake)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,196 @@
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import ClassVar
+
+import psutil
+
+from tesela_services.contract.config import CONFIG, IDENTITY
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.files import make_folder, read_if_present, write_whole
+from tesela_services.contract.names import Ref
+
+from ... import ports
+from ...desired import Instance
+from ...shipped import services_fingerprint
+from ...spec.description import Description
+from ...spec.fields import Section
+from .. import Found, Owner
+from . import units
+from .supervision import Supervision
+from .units import Process, Unit
+
+_LOG_TAIL_BYTES = 4 << 20
+_SERVICE_VARIABLE = "TESELA_SERVICE"
+
+
+class LocalTarget:
+    Options: ClassVar[type[Section]] = Section
+
+    def __init__(self, owner: Owner, options: Section) -> None:
+        self._owner = owner
+        self._root = owner.folder / "local"
+        self._supervision = Supervision(self._root, owner)
+
+    def _folder(self, ref: Ref) -> Path:
+        return self._root / ref.site / ref.service
+
+    def software(self, description: Description) -> str:
+        return services_fingerprint() if description.module else ""
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        if only is None and not self._root.exists():
+            # Its folder is gone, but what carries the label is still this VO's.
+            strays = [ref for _, ref in self._labelled() if ref]
+            return [Found(site=ref.site, service=ref.service, state="running") for ref in strays]
+        supervised = self._supervision.is_running()
+        folders = [self._folder(only)] if only else sorted(self._root.glob("*/*/"))
+        return [_found(folder, supervised) for folder in folders if folder.is_dir()]
+
+    def prepare(self, instances: Sequence[Instance]) -> None:
+        for instance in instances:
+            folder = self._folder(instance)
+            process = Process.load(folder / units.PROCESS)
+            own = _ports_held(process.pid) if process and process.alive else set()
+            for name, port in instance.config.ports.items():
+                if port not in own:
+                    setting = f"{instance.inventory_path}.{name}_port"
+                    ports.require_free(str(instance), instance.config.listen[0], port, setting)
+            _command(instance)
+
+    def start(self, instance: Instance) -> None:
+        self._supervision.ensure()
+        folder = self._folder(instance)
+        if any(
+            f.state == "running" and f.digest == instance.digest for f in self.observe(instance)
+        ):
+            return
+        self.stop(instance)
+        home = make_folder(folder / units.HOME)
+        for volume in instance.description.volumes:
+            make_folder(home / volume)
+        instance.config.save(home / CONFIG)
+        for name, text in instance.files.items():
+            write_whole(home / name, text.encode())
+        Unit(
+            enabled=True,
+            run=secrets.token_hex(4),
+            digest=instance.digest,
+            module=instance.description.module,
+            command=_command(instance),
+            env=instance.env | {_SERVICE_VARIABLE: str(instance)},
+        ).save(folder / units.UNIT)
+        self._supervision.wake(instance)
+
+    def stop(self, ref: Ref) -> None:
+        folder = self._folder(ref)
+        if (unit := Unit.load(folder / units.UNIT)) is None:
+            return
+        with units.launch_lock(folder):
+            if unit.enabled:
+                unit.model_copy(update={"enabled": False}).save(folder / units.UNIT)
+            process = Process.load(folder / units.PROCESS)
+        if process:
+            process.end()
+
+    def retire(self, ref: Ref) -> None:
+        self.stop(ref)
+        shutil.rmtree(self._folder(ref) / units.HOME / IDENTITY, ignore_errors=True)
+        (self._folder(ref) / units.UNIT).unlink(missing_ok=True)
+
+    def read(self, ref: Ref, name: str) -> bytes | None:
+        return read_if_present(self._folder(ref) / units.HOME / name)
+
+    def write(self, ref: Ref, name: str, content: bytes) -> None:
+        write_whole(self._folder(ref) / units.HOME / name, content)
+
+    def logs(self, ref: Ref, lines: int) -> list[str]:
+        # A service that never started has no log, and the supervisor's says why.
+        for path in (self._folder(ref) / units.LOG, self._root / units.SUPERVISOR_LOG):
+            with contextlib.suppress(FileNotFoundError), path.open("rb") as log:
+                log.seek(max(0, path.stat().st_size - _LOG_TAIL_BYTES))
+                return log.read().decode(errors="replace").splitlines()[-lines:]
+        return []
+
+    def settle(self) -> None:
+        found = (Unit.load(path) for path in self._root.glob(f"*/*/{units.UNIT}"))
+        if not any(unit and unit.enabled for unit in found):
+            self._supervision.stop()
+
+    def destroy(self) -> None:
+        self._supervision.stop()
+        doomed = [process for process, _ in self._labelled()]
+        for path in self._root.glob(f"*/*/{units.PROCESS}"):
+            with contextlib.suppress(Problem):
+                doomed += filter(None, [Process.load(path)])
+        with ThreadPoolExecutor(32) as pool:
+            list(pool.map(Process.end, {(one.pid, one.birth): one for one in doomed}.values()))
+        if self._root.exists():
+            shutil.rmtree(self._root)
+
+    def _labelled(self) -> Iterator[tuple[Process, Ref | None]]:
+        """This VO's processes, found without its files. The supervisor's has no Ref."""
+        label = self._owner.label
+        before, after = units.title(label, f"{self._owner.vo} \0").split("\0")
+        for process in psutil.process_iter():
+            with contextlib.suppress(psutil.Error, OSError):
+                if process.uids().real != os.getuid() or os.getpgid(process.pid) != process.pid:
+                    continue
+                shown = " ".join(process.cmdline()).strip()
+                if shown.startswith(before) and shown.endswith(after):
+                    name = shown.removeprefix(before).removesuffix(after)
+                elif (environment := process.environ()).get(units.OWNER_VARIABLE) == label:
+                    name = environment.get(_SERVICE_VARIABLE, "")
+                else:
+                    continue
+                site, _, service = name.partition("/")
+                if birth := units.birth_of(process.pid):
+                    ref = Ref(site=site, service=service) if service else None
+                    yield Process(pid=process.pid, birth=birth, digest=""), ref
+
+
+def _found(folder: Path, supervised: bool) -> Found:
+    unit, process = Unit.load(folder / units.UNIT), Process.load(folder / units.PROCESS)
+    found = Found(site=folder.parent.name, service=folder.name, state="retired")
+    if unit is None:
+        return found
+    fields: dict[str, object] = {"digest": unit.digest, "supervised": supervised}
+    if process and process.run == unit.run and unit.enabled:
+        fields["detail"] = process.ending
+    if not unit.enabled:
+        # One that is still ending must be stopped in full before it starts again.
+        fields |= {"state": "stopped", "pid": process.pid if process and process.alive else None}
+    elif process and process.run == unit.run and process.alive:
+        fields |= {"state": "running", "pid": process.pid}
+    elif not supervised:
+        fields["state"] = "stopped"
+    else:
+        fields["state"] = "crashed" if fields.get("detail") else "starting"
+    return found.model_copy(update=fields)
+
+
+def _ports_held(pid: int) -> set[int]:
+    try:
+        family = [process := psutil.Process(pid), *process.children(recursive=True)]
+        sockets = (one for member in family for one in member.net_connections("tcp"))
+        return {one.laddr[1] for one in sockets if one.status == psutil.CONN_LISTEN}
+    except psutil.Error:
+        return set()
+
+
+def _command(instance: Instance) -> tuple[str, ...]:
+    if not instance.command:
+        return ()
+    # Debian keeps servers in sbin, which is not on a user's PATH.
+    search = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/local/sbin", "/usr/sbin"])
+    program = shutil.which(instance.command[0], path=search)
+    if program is None:
+        raise Problem(
+            f"cannot start {instance}: there is no program {instance.command[0]!r} on this machine",
+            f"install it, or correct `command` in {instance.service}.yaml",
+        )
+    return (os.path.abspath(program), *instance.command[1:])

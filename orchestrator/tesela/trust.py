@@ -1,0 +1,65 @@
+"""The root of a VO's trust, which stays with its lead."""
+
+import ssl
+from pathlib import Path
+
+from cryptography import x509
+
+from tesela_services.contract import certificates
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.files import read_if_present, write_whole
+from tesela_services.contract.names import CENTRE, OPERATOR, Identity
+
+from .state import Home
+
+
+class Root:
+    def __init__(self, home: Home) -> None:
+        self._vo = home.vo
+        self._folder = home.folder / "trust"
+        self.ca_file = self._folder / "ca.pem"
+
+    @property
+    def ca(self) -> str:
+        """Empty before the VO has been made."""
+        return (read_if_present(self.ca_file) or b"").decode(errors="replace")
+
+    def create(self) -> None:
+        issuer = certificates.Issuer.new_root(self._vo)
+        (self._folder / "operator.pem").unlink(missing_ok=True)
+        write_whole(self._folder / "root.key", certificates.key_pem(issuer.key))
+        write_whole(self.ca_file, issuer.pem.encode(), mode=0o644)
+
+    def _issuer(self) -> certificates.Issuer:
+        try:
+            key = (self._folder / "root.key").read_bytes()
+            return certificates.Issuer.load(key, self.ca.encode())
+        except (FileNotFoundError, ValueError):
+            raise self._lost() from None
+
+    def _lost(self) -> Problem:
+        return Problem(
+            f"cannot use the keys of {self._vo}: files in {self._folder} are missing or damaged",
+            "restore that folder from a backup",
+        )
+
+    def certify_registry(self, request: str) -> str:
+        return self._issuer().intermediate(self._vo, certificates.requested_key(request))
+
+    def operator_tls(self) -> ssl.SSLContext:
+        try:
+            return certificates.tls_context(self.ca, self._operator_file(), None, server=False)
+        except (ssl.SSLError, ValueError, TypeError):
+            raise self._lost() from None
+
+    def _operator_file(self) -> Path:
+        """The lead's own key and certificate, which the root renews without the registry."""
+        path = self._folder / "operator.pem"
+        found = read_if_present(path)
+        if not found or certificates.seconds_to_renewal(x509.load_pem_x509_certificate(found)) < 0:
+            key, me = certificates.new_key(), Identity(vo=self._vo, site=CENTRE, service=OPERATOR)
+            chain = self._issuer().leaf(
+                me, key.public_key(), certificates.alternative_names(me, ())
+            )
+            write_whole(path, certificates.key_pem(key) + chain.encode())
+        return path
