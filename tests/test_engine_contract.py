@@ -1,0 +1,118 @@
+"""What every index engine must do."""
+
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tesela_services.contract.errors import BadInput
+from tesela_services.contract.messages import Change, Query
+from tesela_services.contract.probes import new_probe_uid
+from tesela_services.dicom.matching import conditions
+from tesela_services.indexer.service import ENGINES
+
+
+class Index:
+    def __init__(self, engine):
+        self.engine = engine
+
+    def change(self, instance, attributes):
+        position = self.engine.position()[1] + 1
+        self.engine.apply([Change(position=position, instance=instance, attributes=attributes)])
+
+    def add(self, uid, **attributes):
+        """`1.2.3` is instance 3 of series 1.2 of study 1."""
+        series = uid.rpartition(".")[0]
+        uids = {
+            "StudyInstanceUID": series.rpartition(".")[0],
+            "SeriesInstanceUID": series,
+            "SOPInstanceUID": uid,
+        }
+        self.change(uid, uids | attributes)
+
+    def rows(self, level="study", offset=0, limit=100, **match):
+        return self.engine.search(level, conditions(Query(level=level, match=match)), offset, limit)
+
+    def studies(self, **match):
+        return [row["StudyInstanceUID"] for row in self.rows(**match)]
+
+
+@pytest.fixture(params=ENGINES)
+def index(request, tmp_path):
+    return Index(ENGINES[request.param](tmp_path))
+
+
+def test_ranges_include_their_ends_and_may_be_open(index):
+    for study, date in enumerate(["20240101", "20240201", "20240301", ""], 1):
+        index.add(f"{study}.1.1", StudyDate=date, StudyTime=f"0{study}30" if date else "")
+    assert index.studies(StudyDate="20240201-") == ["3", "2"]
+    assert index.studies(StudyDate="-20240201") == ["2", "1"]
+    assert index.studies(StudyDate="20240201") == ["2"]
+    assert index.studies(StudyTime="02-0330") == ["3", "2"]
+    assert index.studies(StudyDate="") == ["3", "2", "1", "4"]
+
+
+@pytest.mark.parametrize("value", ["2024-01-01", "20241301", "-", "01/02/2024", "2024*"])
+def test_a_date_in_another_spelling_is_refused_not_guessed(index, value):
+    with pytest.raises(BadInput, match="StudyDate"):
+        index.studies(StudyDate=value)
+
+
+def test_names_match_in_any_case_and_script(index):
+    index.add("1.1.1", PatientName="MUÑOZ^ANA^^")
+    index.add("2.1.1", PatientName="Yamada^Tarou=山田^太郎")
+    assert index.studies(PatientName="muñoz^ana") == index.studies(PatientName="MU?OZ*") == ["1"]
+    assert (
+        index.studies(PatientName="山田^太郎") == index.studies(PatientName="yamada^tarou") == ["2"]
+    )
+
+
+TEXT = "aB%_[]'\"\\-"
+
+
+@given(
+    ids=st.lists(st.text(TEXT, min_size=1, max_size=4), max_size=5),
+    pattern=st.text(TEXT + "**??", min_size=1, max_size=4),
+)
+def test_only_star_and_question_mark_are_wildcards(index, ids, pattern):
+    index.engine.reset("j")
+    for study, value in enumerate(ids):
+        index.add(f"{study}.1.1", PatientID=value)
+    rule = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+    assert index.studies(PatientID=pattern) == [
+        str(n) for n, v in enumerate(ids) if re.fullmatch(rule, v)
+    ]
+
+
+def test_modalities_and_counts_stay_current(index):
+    index.add("1.1.1", Modality="MG")
+    index.add("1.1.2", Modality="MG")
+    index.add("1.2.1", Modality="SR", StudyDescription="late")
+    [row] = index.rows(ModalitiesInStudy="SR,CT", NumberOfStudyRelatedInstances="3")
+    assert (row["ModalitiesInStudy"], row["NumberOfStudyRelatedSeries"]) == ("MG\\SR", "2")
+    assert row["StudyDescription"] == "late"
+    assert [r["NumberOfSeriesRelatedInstances"] for r in index.rows("instance")] == ["2", "2", "1"]
+    index.change("1.2.1", None)
+    assert index.studies(ModalitiesInStudy="SR") == []
+    assert index.rows()[0]["ModalitiesInStudy"] == "MG"
+    index.change("1.1.1", None)
+    index.change("1.1.2", None)
+    assert index.studies() == []
+
+
+def test_patients_who_share_an_id_or_a_study_uid_are_not_merged(index):
+    index.add("1.1.1", PatientID="7", IssuerOfPatientID="A", PatientName="One")
+    index.add("1.1.2", PatientID="7", IssuerOfPatientID="B", PatientName="Two")
+    index.add("1.1.3", PatientName="Three")
+    index.add("1.1.4", PatientName="Four")
+    assert [row["PatientName"] for row in index.rows()] == ["One", "Two", "Three", "Four"]
+
+
+def test_a_probe_is_found_only_by_its_uid(index):
+    probe = new_probe_uid()
+    index.add(f"{probe}.1.1", PatientID="p")
+    assert (
+        index.studies() == index.studies(PatientID="p") == index.studies(StudyInstanceUID="*") == []
+    )
+    assert index.studies(StudyInstanceUID=probe) == [probe]

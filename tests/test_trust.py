@@ -1,0 +1,172 @@
+"""Who is let in."""
+
+import ssl
+import subprocess
+from datetime import timedelta
+from pathlib import Path
+
+import jwt
+import pytest
+import requests
+from cryptography import x509
+
+from harness import Vo, eventually, tool
+from samples import dataset, stow
+from tesela_services.contract import certificates
+from tesela_services.contract.names import Identity
+
+
+@pytest.fixture(scope="module")
+def urls(shared):
+    return {
+        name: f"https://127.0.0.1:{s['ports']['https']}" for name, s in shared.services().items()
+    }
+
+
+def test_nothing_is_served_without_a_token(shared, urls):
+    stranger = shared.session()
+    for url in urls.values():
+        assert stranger.get(f"{url}/v1/status").status_code == 401
+    for service in ("centre/broker", "north/storage"):
+        for path in ("/dicom-web/studies", "/dicom-web/studies/1.2"):
+            response = stranger.get(urls[service] + path)
+            assert (response.status_code, response.headers["WWW-Authenticate"]) == (401, "Bearer")
+    assert stow(stranger, urls["north/storage"] + "/dicom-web", dataset()).status_code == 401
+
+
+def test_a_reader_cannot_write_and_an_admin_token_is_not_the_lead(shared, urls):
+    site, admin = urls["north/storage"], shared.session("admin")
+    assert stow(shared.session("reader"), f"{site}/dicom-web", dataset()).status_code == 403
+    assert admin.put(f"{site}/v1/key/sharing", json={}).status_code == 403
+    assert admin.post(f"{urls['centre/registry']}/v1/enrolments", json={}).status_code == 403
+    assert admin.post(f"{urls['north/indexer']}/v1/index/search", json={}).status_code == 403
+
+
+def test_forged_and_expired_tokens_are_refused(shared, urls):
+    def answer(token):
+        headers = {"Authorization": f"Bearer {token}"}
+        return shared.session().get(f"{urls['north/storage']}/dicom-web/studies", headers=headers)
+
+    good = shared.token()
+    assert answer(good).status_code == 200
+    claims = jwt.decode(good, options={"verify_signature": False})
+    unsigned, self_signed = (
+        jwt.encode(claims, None, "none"),
+        jwt.encode(claims, certificates.new_key(), "ES256"),
+    )
+    assert [answer(token).status_code for token in (unsigned, self_signed, "x", "é")] == [401] * 4
+    brief = shared.token("reader", "--expires", "1s")
+    assert eventually(lambda: "expired" in answer(brief).text)
+
+
+def test_a_share_goes_only_to_the_storage_service_that_owns_it(shared, urls):
+    server = urls["centre/keyserver"]
+    held = shared.session("admin").get(f"{server}/v1/status").json()["held"]
+    url = f"{server}/v1/shares/{next(one for one in held if one.startswith('north/'))}"
+    others = [
+        shared.session(certificate=shared.certificate_of(service))
+        for service in ("south/storage", "north/indexer", "centre/broker")
+    ]
+    lead = shared.session(certificate=str(shared.state / "trust/operator.pem"))
+    for other in (*others, lead, shared.session("admin")):
+        assert [other.request(verb, url).status_code for verb in ("GET", "PUT", "DELETE")] == [
+            403
+        ] * 3
+    assert (
+        shared.session(certificate=shared.certificate_of("north/storage")).get(url).json()["value"]
+    )
+
+
+def test_one_site_cannot_read_another(shared, urls):
+    south = shared.session(certificate=shared.certificate_of("south/storage"))
+    assert south.post(f"{urls['north/indexer']}/v1/index/search", json={}).status_code == 403
+    for service in ("north/storage", "centre/broker"):
+        assert south.get(f"{urls[service]}/dicom-web/studies").status_code == 403
+
+
+@pytest.mark.parametrize("same_name", [False, True])
+def test_two_vos_run_side_by_side_and_refuse_each_other(shared, urls, tmp_path, same_name):
+    with Vo(tmp_path, "shared") if same_name else Vo(tmp_path, "other", shared.home) as other:
+        other.up("north")
+        assert other.json("find")["studies"] == []
+        site = f"{urls['north/storage']}/dicom-web/studies"
+        headers = {"Authorization": f"Bearer {other.token('admin')}"}
+        assert shared.session().get(site, headers=headers).status_code == 401
+        for certificate in (
+            other.certificate_of("centre/broker"),
+            str(other.state / "trust/operator.pem"),
+        ):
+            with pytest.raises(requests.ConnectionError):
+                shared.session(certificate=certificate).get(site)
+        if not same_name:
+            assert "--vo" in other.run("status", status=2).stderr
+    assert shared.json("check")["ok"]
+
+
+def test_a_removed_site_is_locked_out_and_can_be_added_again(vo):
+    vo.up("a", "b")
+    stow(vo.session("contributor"), vo.places()["b"]["dicomweb"], sent := dataset())
+    kept = vo.folder / "kept.pem"
+    kept.write_bytes(b"".join(Path(file).read_bytes() for file in vo.certificate_of("b/storage")))
+    former, url = vo.session(certificate=str(kept)), f"{vo.url('centre/ontology')}/v1/templates"
+    assert former.get(url).status_code == 200
+    vo.up("a")
+    assert eventually(lambda: "revoked" in former.get(url).text)
+    vo.up("a", "b")
+    assert former.get(url).status_code == 403
+    assert len(vo.json("get", sent.StudyInstanceUID)["files"]) == 1
+
+
+def test_dimse_admits_only_the_listed_callers(vo):
+    vo.up(
+        "a: {storage: {callers: [{host: 127.0.0.1, ae_title: CT1}]}}",
+        "b: {storage: {callers: [{host: 127.0.0.9}]}}",
+    )
+    places = vo.places()
+
+    def echo(site, title):
+        command = [
+            tool("echoscu", "dcmtk"),
+            "-aet",
+            title,
+            "127.0.0.1",
+            str(places[site]["dimse"]["port"]),
+        ]
+        return subprocess.run(command, capture_output=True).returncode == 0
+
+    assert [echo("a", "CT1"), echo("a", "CT2"), echo("b", "CT1")] == [True, False, False]
+
+
+def test_listening_and_advertised_addresses_are_separate(vo):
+    long_name = ".".join(["imaging-" + "x" * 40] * 3) + ".example"
+    vo.up(f"a: {{listen: 127.0.0.2, advertise: [127.0.0.2, {long_name}, '2001:db8::1']}}")
+    storage = vo.services()["a/storage"]
+    shown = ssl.get_server_certificate(("127.0.0.2", storage["ports"]["https"]))
+    names = {
+        str(n.value) for n in certificates.names_in(x509.load_pem_x509_certificate(shown.encode()))
+    }
+    assert {"127.0.0.2", long_name, "2001:db8::1", "spiffe://test/a/storage"} <= names
+    assert vo.services()["a/indexer"]["host"] == "127.0.0.1"
+
+
+@pytest.mark.parametrize("seconds_left", [-60, 4])
+def test_an_old_certificate_is_replaced(vo, seconds_left):
+    """One near its end by the service itself, an expired one by `up`."""
+    vo.up("a")
+    vo.run("down")
+    chain = vo.home_of("a/keyserver") / "identity/certificate.pem"
+    old = x509.load_pem_x509_certificate(chain.read_bytes())
+    root = certificates.Issuer.load(
+        *((vo.state / "trust" / n).read_bytes() for n in ("root.key", "ca.pem"))
+    )
+    me = Identity(vo="test", site="a", service="keyserver")
+    chain.write_text(
+        root.leaf(me, old.public_key(), certificates.names_in(old), timedelta(seconds=seconds_left))
+    )
+    vo.run("up")
+    address = ("127.0.0.1", vo.services()["a/keyserver"]["ports"]["https"])
+
+    def shown():
+        return x509.load_pem_x509_certificate(ssl.get_server_certificate(address).encode())
+
+    assert eventually(lambda: shown().not_valid_after_utc > old.not_valid_after_utc)
