@@ -1,7 +1,14 @@
+import json
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
+from containers import require_docker
 from harness import Vo
+
+# Nothing listens there, so images are built on the mmdebstrap base and no pull leaves the machine.
+os.environ["TESELA_BASE_IMAGE"] = "127.0.0.1:1/python:3.11"
 
 settings.register_profile(
     "seeded",
@@ -27,3 +34,11 @@ def shared(tmp_path_factory):
     with Vo(tmp_path_factory.mktemp("shared"), name="shared") as made:
         made.up("north", "south", "east")
         yield made
+
+
+@pytest.fixture(scope="session")
+def images(tmp_path_factory):
+    """The service images, by service. They stay on the engine, as a cache for the next run."""
+    require_docker()
+    built = Vo(tmp_path_factory.mktemp("images")).run("image", "build", "--json")
+    return {image["service"]: image for image in json.loads(built.stdout)["images"]}

@@ -19,6 +19,7 @@ def test_an_object_is_there_whole_once_committed_and_not_before(reopen):
         backend.open("1.2")
     draft.commit()
     draft.discard()
+    assert list(reopen().names()) == ["1.2"]
     with reopen().open("1.2") as stored:
         stored.seek(2)
         assert stored.read() == b"cdef"

@@ -69,3 +69,8 @@ def test_the_demo_works_installed_outside_the_checkout(tmp_path, source):
         assert run(sys.executable, "-c", where, env=vo.env, text=True).startswith(str(site))
         assert "passed" in vo.run("demo", "--sites", "1").stdout
         vo.run("init")
+        # The tag covers the recipes and the code, so the installed copy has all of both.
+        tag = (
+            "from tesela.cli.image import _recipes as r; print([one.tag for one in r(None, None)])"
+        )
+        assert run(sys.executable, "-c", tag, env=vo.env) == run(sys.executable, "-c", tag)

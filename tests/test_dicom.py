@@ -202,4 +202,5 @@ def test_find_takes_what_people_type_and_prints_names_as_text(shared, web, sessi
     assert (study["site"], study["patient_name"], study["date"]) == ("east", name, "1999-02-03")
     assert "[red]Ibáñez[/]\ufffd^Eva" in shared.run("find", *filters).stdout
     assert shared.json("find", *filters, "--site", "North")["studies"] == []
+    assert "cannot find" in shared.run("store", "--site", "east", "", status=2).stderr
     assert "year, month and day" in shared.run("find", "--from", "01/02/2024", status=2).stderr

@@ -248,3 +248,29 @@ def test_newer_formats_are_refused_untouched(vo):
         assert "upgrade Tesela" in vo.run(*command, status=1).stderr
     assert record.read_text() == newer
     record.write_text(original)
+
+
+def test_a_lost_catalogue_and_a_damaged_index_are_made_again_from_the_objects(vo):
+    vo.up("a")
+    url, session = vo.places()["a"]["dicomweb"], vo.session("contributor")
+    stow(session, url, sent := dataset(PatientName="Kept"))
+    vo.run("down")
+    for file in vo.home_of("a/storage").glob("data/catalogue.sqlite*"):
+        file.unlink()
+    for file in vo.home_of("a/indexer").glob("data/index/*"):
+        file.write_bytes(os.urandom(9000))
+    (vo.state / "local/a/indexer/process.json").write_bytes(b"")
+    vo.run("up")
+    assert [study["patient_name"] for study in vo.json("find")["studies"]] == ["Kept"]
+    assert wado(session, url + path_of(sent)) == [encoded(sent)]
+    assert stow(session, url, dataset(SOPInstanceUID=sent.SOPInstanceUID)).status_code == 409
+
+
+def test_get_saves_the_rest_of_a_study_and_names_the_damaged_object(vo):
+    vo.up("a")
+    sent = [dataset(StudyInstanceUID="1.2.3", SeriesInstanceUID="1.2.4") for _ in range(3)]
+    stow(vo.session("contributor"), vo.places()["a"]["dicomweb"], *sent)
+    sorted(objects_of(vo, "a"), key=lambda path: path.stat().st_mtime_ns)[1].write_bytes(b"x")
+    report = vo.json("get", "1.2.3", status=1)
+    assert len(report["files"]) == 2
+    assert [sent[1].SOPInstanceUID in one["reason"] for one in report["failed"]] == [True]

@@ -53,7 +53,9 @@ def test_ranges_include_their_ends_and_may_be_open(index):
     assert index.studies(StudyDate="") == ["3", "2", "1", "4"]
 
 
-@pytest.mark.parametrize("value", ["2024-01-01", "20241301", "-", "01/02/2024", "2024*"])
+@pytest.mark.parametrize(
+    "value", ["2024-01-01", "20241301", "-", "01/02/2024", "2024*", "20240102-20240101"]
+)
 def test_a_date_in_another_spelling_is_refused_not_guessed(index, value):
     with pytest.raises(BadInput, match="StudyDate"):
         index.studies(StudyDate=value)
@@ -62,6 +64,8 @@ def test_a_date_in_another_spelling_is_refused_not_guessed(index, value):
 def test_names_match_in_any_case_and_script(index):
     index.add("1.1.1", PatientName="MUÑOZ^ANA^^")
     index.add("2.1.1", PatientName="Yamada^Tarou=山田^太郎")
+    index.add("3.1.1", PatientName="ΚΩΣΤΑΣ^İpek")
+    assert index.studies(PatientName="ΚΩΣ*ipek") == ["3"]
     assert index.studies(PatientName="muñoz^ana") == index.studies(PatientName="MU?OZ*") == ["1"]
     assert (
         index.studies(PatientName="山田^太郎") == index.studies(PatientName="yamada^tarou") == ["2"]
@@ -104,7 +108,7 @@ def test_modalities_and_counts_stay_current(index):
 def test_patients_who_share_an_id_or_a_study_uid_are_not_merged(index):
     index.add("1.1.1", PatientID="7", IssuerOfPatientID="A", PatientName="One")
     index.add("1.1.2", PatientID="7", IssuerOfPatientID="B", PatientName="Two")
-    index.add("1.1.3", PatientName="Three")
+    index.add("1.1.3", PatientID="7", IssuerOfPatientID="B", PatientName="Three")
     index.add("1.1.4", PatientName="Four")
     assert [row["PatientName"] for row in index.rows()] == ["One", "Two", "Three", "Four"]
 

@@ -59,6 +59,9 @@ def test_how_the_stream_is_cut_into_pieces_does_not_matter(syntax, open_ended, s
     for at in range(0, len(data), size):
         scanner.feed(data[at : at + size])
     scanner.finish()
+    whole = Scanner(syntax, ())
+    whole.feed(data)
+    assert scanner.digest.digest() == whole.digest.digest()
     assert scanner.values == {0x00100010: b"Test^Patient", 0x00100020: b"P7"}
 
 
@@ -102,3 +105,12 @@ def test_a_deflate_bomb_is_refused():
 def test_a_uid_that_is_a_path_is_refused():
     with pytest.raises(BadInput, match="StudyInstanceUID is not a UID"):
         examine(encoded(dataset(StudyInstanceUID="../x")))
+
+
+def test_trailing_padding_does_not_make_an_object_another():
+    made = dataset()
+    plain = examine(encoded(made)).digest
+    made.add_new(0xFFFCFFFC, "OB", bytes(100))
+    assert examine(encoded(made)).digest == plain
+    made.PatientID = "T2"
+    assert examine(encoded(made)).digest != plain

@@ -235,3 +235,33 @@ def test_orthanc_runs_from_a_description_and_sends_to_its_site(vo):
     assert "Orthanc has started" in vo.run("logs", "a/orthanc").stdout
     vo.run("down")
     eventually(lambda: vo.processes() == [])
+
+
+def test_up_does_not_call_a_vo_up_while_its_check_fails(vo):
+    vo.up("a")
+    shutil.rmtree(incoming := vo.home_of("a/storage") / "data/incoming")
+    vo.write("a", "b")
+    vo.halt("centre/ontology")
+    for _ in range(2):
+        assert "a/storage failed the check" in vo.run("up", vo.file, status=1).stderr
+    incoming.mkdir()
+    assert "passed" in vo.run("up").stdout
+
+
+def test_a_port_taken_meanwhile_stops_only_its_service(vo):
+    vo.up("a", "b")
+    port = vo.places()["a"]["dimse"]["port"]
+    vo.run("down")
+    with socket.create_server(("127.0.0.1", port)):
+        assert f"port {port} is in use" in vo.run("up", status=1).stderr
+    assert [name for name, one in vo.services().items() if one["state"] != "healthy"] == [
+        "a/storage"
+    ]
+
+
+def test_a_folder_with_other_files_is_neither_taken_nor_destroyed(vo):
+    vo.state.mkdir(parents=True)
+    (vo.state / "mine.txt").write_text("mine")
+    assert "not a VO's" in vo.run("up", vo.write("a"), status=2).stderr
+    vo.run("destroy", "--yes", "--vo", "test")
+    assert (vo.state / "mine.txt").read_text() == "mine"

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tesela.desired import Zone
 from tesela.observed import Health, Seen
 from tesela.plan import STARTS, holdings, plan
 from tesela.resolve import Givens, resolve, software_key, wanted_ports
@@ -26,13 +27,13 @@ def desire(sites, threshold=2, **settings):
     spec = Spec(inventory=Inventory.model_validate(inventory))
     ports = {k: fixed or PORTS.setdefault(k, 20000 + len(PORTS)) for k, fixed in wanted_ports(spec)}
     software = {software_key("local", name): "1" for name in built_in()}
-    return resolve(spec, Givens(ca="ca", ports=ports, software=software))
+    return resolve(spec, Givens(ca="ca", ports=ports, software=software, zones={"local": Zone()}))
 
 
 class World:
     def __init__(self):
         self.found, self.sharings, self.held, self.directory, self.splits = {}, {}, {}, None, 0
-        self.target = desire("a").instances[0].target.key
+        self.target = "local"
 
     def observe(self):
         def seen(ref, found):
@@ -134,6 +135,6 @@ def test_the_order_of_sites_in_the_file_does_not_matter():
 def test_a_site_is_not_moved_away_from_its_data():
     world = World()
     world.up(desire("a"))
-    world.target = '{"kind": "elsewhere"}'
+    world.target = "elsewhere"
     with pytest.raises(BadInput, match="its data is on"):
         world.up(desire("a"))

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from functools import cached_property
 
 from tesela_services.contract.clients import RegistryClient, StorageClient
-from tesela_services.contract.config import CERTIFICATE, REQUEST
+from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
 from tesela_services.contract.errors import Problem
+from tesela_services.contract.names import Ref
 
 from .desired import Instance
 from .federation import Federation
@@ -32,7 +33,10 @@ async def _attempts(seconds: float) -> AsyncIterator[None]:
 
 
 class Actions:
-    def __init__(self, federation: Federation, observed: Observed) -> None:
+    def __init__(
+        self, federation: Federation, observed: Observed, refusals: Mapping[Ref, Problem]
+    ) -> None:
+        self._refusals = refusals
         self._federation, self._desired, self._observed = federation, federation.desired, observed
         self._statuses = {ref: seen.status for ref, seen in observed.items()}
         self._registry = RegistryClient(
@@ -41,6 +45,8 @@ class Actions:
 
     async def perform(self, step: Step) -> None:
         if step.action in STARTS:
+            if step.ref in self._refusals:
+                raise self._refusals[step.ref]
             await self._start(self._desired.by_ref[step.ref], anew=step.action == "restart")
         elif step.action == "share-key":
             await self._share_key(self._desired.by_ref[step.ref])
@@ -82,22 +88,27 @@ class Actions:
             if instance.role and not answered:
                 request = await asyncio.to_thread(target.read, instance.ref, REQUEST)
                 if request:
-                    chain = await self._certify(instance, request.decode())
-                    await asyncio.to_thread(target.write, instance.ref, CERTIFICATE, chain.encode())
+                    for name, text in (await self._certify(instance, request.decode())).items():
+                        await asyncio.to_thread(target.write, instance.ref, name, text.encode())
                     answered = True
                     continue
             health = await probe(self._federation, instance)
-            if not health.problem:
+            if health.status and health.status.doors != instance.doors:
+                doors = Doors(hosts=instance.doors).model_dump_json().encode()
+                await asyncio.to_thread(target.write, instance.ref, DOORS, doors)
+            elif not health.problem:
                 self._statuses[instance.ref] = health.status
                 return ""
             last = health.problem
         return f"it was not healthy after {seconds} s: {last}"
 
-    async def _certify(self, instance: Instance, request: str) -> str:
+    async def _certify(self, instance: Instance, request: str) -> dict[str, str]:
+        """The files that answer a request, ending with the one that the service waits for."""
         if instance.role == "authority":
-            return self._federation.root.certify_registry(request)
+            return {CERTIFICATE: self._federation.root.certify_registry(request)}
         try:
-            return await self._registry.enrol(instance, request, instance.config.names)
+            issued = await self._registry.enrol(instance, request, instance.config.names)
+            return {TRUST: issued.trust.model_dump_json(), CERTIFICATE: issued.chain}
         except Problem as problem:
             raise Problem(f"cannot enrol {instance}: {problem.message}", problem.remedy) from None
 

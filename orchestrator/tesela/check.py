@@ -91,7 +91,7 @@ class _Proofs:
         health = await probe(self._federation, instance)
         _require(not health.problem, health.problem)
         for name, port in instance.description.ports.items():
-            if port.protocol == "dimse":
+            if port.protocol == "dimse" and not instance.hidden:
                 await connect(instance, name)
 
     async def _image(self, archive: Instance) -> None:

@@ -9,16 +9,27 @@ from tesela_services.contract.messages import Directory
 from tesela_services.contract.names import CENTRE, Address, Ref, Role
 
 from .spec.description import Description
-from .spec.inventory import TargetChoice
+
+
+class Zone(Model):
+    """How the services on one target see each other and this machine."""
+
+    # Each has an address of its own, and a private one has no way out of its site.
+    contained: bool = False
+    # Where they reach this machine, if not on loopback.
+    gateway: str | None = None
 
 
 class Instance(Ref):
     """One service at one place, with all that a target needs to run it."""
 
     description: Description
-    target: TargetChoice
+    target: str  # the key of its TargetChoice
     software: str  # the target's name for the exact code or image
+    listen: str  # the address of its machine on which its ports are offered
     host: str  # where the operator and users reach it
+    hidden: bool  # whether they do not, so that only its target can tell its health
+    doors: tuple[str, ...]  # more addresses to listen on, which need no restart
     config: ServiceConfig
     command: tuple[str, ...]
     env: dict[str, str]
@@ -30,7 +41,7 @@ class Instance(Ref):
     def digest(self) -> str:
         """Changes exactly when the service has to start again."""
         text = self.model_dump_json(
-            include={"software", "config", "command", "env", "files", "description"},
+            include={"software", "listen", "config", "command", "env", "files", "description"},
             exclude={"description": {"summary", "health", "scope"}},
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -54,6 +65,8 @@ class Desired(Model):
     threshold: int
     instances: tuple[Instance, ...]
     directory: Directory
+    # Where each target's services reach the key servers: by target, then by site.
+    key_servers: dict[str, dict[str, Address]]
 
     @cached_property
     def by_ref(self) -> dict[Ref, Instance]:
@@ -76,3 +89,13 @@ class Desired(Model):
 
     def central(self, role: Role) -> Instance:
         return self.playing(role)[CENTRE]
+
+
+def site_alias(ref: Ref) -> str:
+    """A contained service's name on its site's network."""
+    return f"{ref.service}.{ref.site}.site.internal"
+
+
+def federation_alias(ref: Ref) -> str:
+    """Its name on the network of the whole federation."""
+    return f"{ref.service}.{ref.site}.vo.internal"

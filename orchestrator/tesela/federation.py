@@ -29,11 +29,12 @@ def state_for(home: Home, spec: Spec) -> State:
     old = home.load()
     kept, wanted = old.ports if old else {}, list(wanted_ports(spec))
     others = home.ports_of_others() if any(key not in kept for key, _ in wanted) else set()
-    used = [*(old.targets if old else ()), *map(spec.inventory.target_of, spec.inventory.places)]
+    used = {one.key: one for one in (old.targets if old else ())} | spec.inventory.targets()
     return State(
         spec=spec,
         ports=ports.assign(wanted, kept, others),
-        targets=tuple({choice.key: choice for choice in used}.values()),
+        targets=tuple(used.values()),
+        proven=bool(old and old.proven),
     )
 
 
@@ -44,13 +45,16 @@ class Federation:
 
     @cached_property
     def desired(self) -> Desired:
-        spec, software = self.state.spec, {}
+        spec, software, zones = self.state.spec, {}, {}
         for site in spec.inventory.places:
-            choice = spec.inventory.target_of(site)
+            where = spec.inventory.target_of(site).key
+            if where not in zones:
+                zones[where] = self.targets[where].zone()
             for name, description in spec.services_at(site).items():
-                if (key := software_key(choice.kind, name)) not in software:
-                    software[key] = self.targets[choice.key].software(description)
-        return resolve(spec, Givens(ca=self.root.ca, ports=self.state.ports, software=software))
+                if (key := software_key(where, name)) not in software:
+                    software[key] = self.targets[where].software(description)
+        givens = Givens(ca=self.root.ca, ports=self.state.ports, software=software, zones=zones)
+        return resolve(spec, givens)
 
     @cached_property
     def caller(self) -> Caller:
@@ -58,7 +62,7 @@ class Federation:
         return Caller(self.home.vo, self.root.operator_tls())
 
     def target_of(self, instance: Instance) -> Target:
-        return self.targets[instance.target.key]
+        return self.targets[instance.target]
 
     def archive(self, site: str) -> Instance:
         return self.desired.playing("archive")[self.known_site(site, centre=False)]

@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
-from tesela_services.contract.errors import Problem
-from tesela_services.contract.names import CENTRE
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.names import CENTRE, Ref
 
 from .actions import Actions
 from .apply import Outcome, apply
 from .check import Verdict, check
+from .desired import Instance
 from .federation import Federation, open_target, opened
 from .observe import observe
 from .observed import Observed
@@ -29,6 +31,12 @@ class Audience(Protocol):
 
     def approve(self, steps: Sequence[Step]) -> None:
         """Sees the plan before anything is changed, and raises to refuse it."""
+
+    def expect(self, steps: Sequence[Step]) -> None:
+        """The steps are about to start."""
+
+    def tell(self, news: str) -> None:
+        """What a target is doing to get ready."""
 
     def progress(self, step: Step, outcome: Outcome) -> None: ...
 
@@ -48,7 +56,8 @@ class Report:
 async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
     home = federation.home
     observed = await observe(federation)
-    if observed and not (federation.root.ca and home.load()):
+    exists = any(seen.found.state != "unknown" for seen in observed.values())
+    if exists and not (federation.root.ca and home.load()):
         # A new authority would lock out every service that trusts the old one.
         raise Problem(
             f"cannot bring up {home.vo}: its services exist, but its state or its certificate "
@@ -56,6 +65,7 @@ async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
             f"restore that folder from a backup; or give up its data with "
             f"`tesela destroy --vo {home.vo}`",
         )
+    home.require_unused()
     return observed, plan(federation.desired, observed)
 
 
@@ -65,25 +75,62 @@ async def up(home: Home, spec: Spec | None, audience: Audience) -> Report:
         async with opened(home, spec or home.require().spec) as federation:
             observed, steps = await survey(federation)
             audience.approve(steps)
-            starting = [federation.desired.by_ref[s.ref] for s in steps if s.action in STARTS]
-            for key, target in federation.targets.items():
-                if own := [instance for instance in starting if instance.target.key == key]:
-                    await asyncio.to_thread(target.prepare, own)
-            if federation.state != home.load():
-                home.save(federation.state)
-            if not steps:
+            if not steps and federation.state.proven:
+                if federation.state != home.load():
+                    home.save(federation.state)
                 return Report(steps)
+            refusals = await _prepare(federation, observed, steps, audience)
             if not federation.root.ca:
                 federation.root.create()
-                del federation.desired
-            outcomes = await apply(steps, Actions(federation, observed).perform, audience.progress)
+            # The authority, the images and the networks are known only now.
+            del federation.desired
+            steps = plan(federation.desired, observed)
+            audience.expect(steps)
+            actions = Actions(federation, observed, refusals)
+            report = Report(steps, await apply(steps, actions.perform, audience.progress))
             for target in federation.targets.values():
-                await asyncio.to_thread(target.settle)
-            if not Report(steps, outcomes).ok:
-                return Report(steps, outcomes)
-            touched = {step.site for step in steps if step.action != "publish"}
-            sites = None if CENTRE in touched else touched
-            return Report(steps, outcomes, await check(federation, sites))
+                with contextlib.suppress(Unreachable):
+                    await asyncio.to_thread(target.settle)
+            if report.ok:
+                touched = {step.site for step in steps if step.action != "publish"}
+                everywhere = CENTRE in touched or not federation.state.proven
+                report = replace(
+                    report, verdicts=await check(federation, None if everywhere else touched)
+                )
+            if report.ok:
+                home.save(federation.state.model_copy(update={"proven": True}))
+            return report
+
+
+async def _prepare(
+    federation: Federation, observed: Observed, steps: list[Step], audience: Audience
+) -> dict[Ref, Problem]:
+    """Returns the services that cannot start. In a new VO, the first of them stops everything."""
+    home, work = federation.home, defaultdict[str, list[Instance]](list)
+    refusals: dict[Ref, Problem] = {}
+    for instance in (federation.desired.by_ref[s.ref] for s in steps if s.action in STARTS):
+        try:
+            if (seen := observed.get(instance.ref)) and seen.found.state == "unknown":
+                raise Problem(seen.found.detail, seen.found.remedy)
+            await asyncio.to_thread(federation.target_of(instance).preflight, instance)
+            work[instance.target].append(instance)
+        except Problem as problem:
+            if home.load() is None:
+                raise
+            refusals[instance.ref] = problem
+    # On record before anything is made, so that `destroy` knows where to look.
+    home.save(federation.state.model_copy(update={"proven": False}))
+
+    async def prepare(key: str) -> None:
+        try:
+            await asyncio.to_thread(federation.targets[key].prepare, work[key], audience.tell)
+        except Problem as problem:
+            if key == federation.desired.central("authority").target:
+                raise
+            refusals.update({instance.ref: problem for instance in work[key]})
+
+    await asyncio.gather(*map(prepare, work))
+    return refusals
 
 
 async def down(home: Home, audience: Audience) -> int:

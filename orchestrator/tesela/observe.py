@@ -1,11 +1,13 @@
 """Reading from the targets what runs, and asking each service how it is."""
 
 import asyncio
+import contextlib
+from functools import partial
 
 import aiohttp
 
 from tesela_services.contract.clients import Client
-from tesela_services.contract.errors import Problem
+from tesela_services.contract.errors import Problem, Unreachable
 
 from .desired import Instance
 from .federation import Federation
@@ -14,6 +16,7 @@ from .targets import Found
 
 PROBE_SECONDS = 5.0
 _PROBES_AT_ONCE = 32
+_LINGER_SECONDS = 0.1
 
 
 async def observe(federation: Federation) -> Observed:
@@ -27,7 +30,17 @@ async def observe(federation: Federation) -> Observed:
             return Seen(target=key, found=found, health=await probe(federation, instance))
 
     async def look(key: str) -> list[Seen]:
-        found = await asyncio.to_thread(federation.targets[key].observe)
+        try:
+            found = await asyncio.to_thread(federation.targets[key].observe)
+        except Unreachable as problem:
+            if key == federation.desired.central("authority").target:
+                raise
+            unknown = partial(Found, state="unknown", detail=problem.message, remedy=problem.remedy)
+            found = [
+                unknown(site=r.site, service=r.service)
+                for r, i in wanted.items()
+                if i.target == key
+            ]
         return await asyncio.gather(*(see(key, one) for one in found))
 
     everything = await asyncio.gather(*map(look, federation.targets))
@@ -36,6 +49,9 @@ async def observe(federation: Federation) -> Observed:
 
 async def probe(federation: Federation, instance: Instance) -> Health:
     try:
+        if instance.hidden:
+            complaint = await asyncio.to_thread(federation.target_of(instance).health, instance)
+            return Health(problem=complaint and f"{instance}: {complaint}")
         if instance.role:
             return Health(
                 status=await Client(federation.caller, instance.address).status(PROBE_SECONDS)
@@ -52,8 +68,12 @@ async def connect(instance: Instance, port: str) -> None:
     number = instance.config.ports[port]
     try:
         async with asyncio.timeout(PROBE_SECONDS):
-            _, writer = await asyncio.open_connection(instance.host, number)
-        writer.close()
+            reader, writer = await asyncio.open_connection(instance.host, number)
+        # A proxy in front of a dead port takes the connection, and drops it at once.
+        proxied = instance.listen != instance.config.listen
+        with contextlib.closing(writer), contextlib.suppress(TimeoutError):
+            if proxied and not await asyncio.wait_for(reader.read(1), _LINGER_SECONDS):
+                raise ConnectionResetError
     except OSError:
         raise Problem(f"{instance} takes no connection on its {port} port, {number}") from None
 

@@ -12,8 +12,8 @@ from .desired import Desired, Instance
 from .observed import Observed, Seen
 from .sharing import Holdings, reason_to_split, sharing_order
 
-Action = Literal["start", "restart", "supervise", "share-key", "publish", "remove"]
-STARTS: tuple[Action, ...] = ("start", "restart", "supervise")
+Action = Literal["start", "restart", "supervise", "listen", "share-key", "publish", "remove"]
+STARTS: tuple[Action, ...] = ("start", "restart", "supervise", "listen")
 
 
 class Step(Model):
@@ -93,14 +93,16 @@ def _change(instance: Instance, seen: Seen | None) -> tuple[Action, str] | None:
     if seen is None:
         return "start", "it is not there"
     found = seen.found
-    if seen.target != instance.target.key:
+    if seen.target != instance.target:
         raise BadInput(
-            f"cannot move {instance.site} to the target {instance.target.kind}: "
+            f"cannot move {instance.site} to the target {instance.target}: "
             f"its data is on {seen.target}",
             "keep its target, or add a site with another name",
         )
-    if found.state in ("stopped", "retired"):
-        return "start", "it is stopped"
+    if found.state == "retired":
+        return "start", "only its data is there"
+    if found.state in ("stopped", "unknown"):
+        return "start", found.detail or "it is stopped"
     if found.digest != instance.digest:
         return "restart", "its settings or its software changed"
     if found.state == "starting":
@@ -109,6 +111,8 @@ def _change(instance: Instance, seen: Seen | None) -> tuple[Action, str] | None:
         return "restart", seen.health.problem if seen.health else f"it {found.detail or 'is down'}"
     if not found.supervised:
         return "supervise", "nothing would restart it"
+    if seen.status and seen.status.doors != instance.doors:
+        return "listen", f"containers reach it at {', '.join(instance.doors) or 'no address now'}"
     return None
 
 

@@ -4,11 +4,13 @@ import errno
 import os
 import random
 import socket
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 import psutil
 
 from tesela_services.contract.errors import Problem
+
+from .desired import Instance
 
 # Below the range from which Linux and macOS give ports to outgoing connections.
 AUTOMATIC = range(20000, 32768)
@@ -48,7 +50,15 @@ def assign(
     return ports
 
 
-def require_free(what: str, host: str, port: int, setting: str) -> None:
+def require_free(instance: Instance, held: Container[int]) -> None:
+    """`held` are the ports that the service itself has now."""
+    for name, port in instance.config.ports.items():
+        if port not in held:
+            setting = f"{instance.inventory_path}.{name}_port"
+            _require_free(str(instance), instance.listen, port, setting)
+
+
+def _require_free(what: str, host: str, port: int, setting: str) -> None:
     error = bind_error(host, port)
     if error is None:
         return

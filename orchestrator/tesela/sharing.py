@@ -33,7 +33,7 @@ def sharing_order(
     site: str, desired: Desired, current: Sharing | None, held: Holdings
 ) -> SharingOrder | None:
     """None when there is nothing to do."""
-    members = desired.playing("key-holder")
+    members = desired.key_servers[desired.playing("archive")[site].target]
     before = [holder.site for holder in current.holders] if current else []
     split = bool(reason_to_split(site, desired, current, held))
     holders = _choose(site, before, held) if split else before
@@ -43,9 +43,7 @@ def sharing_order(
             f"and the threshold is {desired.threshold}",
             "get the key servers running, then run `tesela up` again",
         )
-    addresses = tuple(
-        members[one].address for one in dict.fromkeys(holders + before) if one in members
-    )
+    addresses = tuple(members[one] for one in dict.fromkeys(holders + before) if one in members)
     if current and not split and addresses == current.holders:
         return None
     return SharingOrder(

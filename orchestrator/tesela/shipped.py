@@ -5,6 +5,8 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+HEALTH_SCRIPT = "tesela_services/runtime/health.py"
+
 
 def shipped(folder: str) -> Path:
     package = Path(__file__).parent

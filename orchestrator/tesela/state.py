@@ -22,6 +22,7 @@ from .spec.load import Spec
 
 LOCK_WAIT_SECONDS = 600
 _RECORD = "state.json"
+DEMO_INVENTORY = "demo.yaml"
 
 
 class State(Record):
@@ -31,6 +32,8 @@ class State(Record):
     ports: dict[str, int]
     # Every target that was ever used, so that `destroy` looks there too.
     targets: tuple[TargetChoice, ...]
+    # Whether the last change passed its check. Until one does, each `up` checks again.
+    proven: bool = False
 
 
 def tesela_home() -> Path:
@@ -82,6 +85,15 @@ class Home:
 
     def save(self, state: State) -> None:
         state.save(self.folder / _RECORD)
+
+    def require_unused(self) -> None:
+        """A VO takes no folder with other things in it, because `destroy` would delete them."""
+        ours = (DEMO_INVENTORY, f".{DEMO_INVENTORY}.", f".{_RECORD}.")
+        if not self.load() and any(not p.name.startswith(ours) for p in self.folder.glob("*")):
+            raise BadInput(
+                f"cannot make {self.vo}: {self.folder} holds files that are not a VO's",
+                "give the VO another name, or set TESELA_HOME to a folder of its own",
+            )
 
     def ports_of_others(self) -> set[int]:
         ports: set[int] = set()

@@ -31,7 +31,7 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
             _service(instance, observed.get(instance.ref))
         )
     sites = [
-        {"name": site, "target": archive.target.kind}
+        {"name": site, "target": archive.target}
         | addresses(archive)
         | _holding(observed.get(archive.ref))
         | {"services": services[site]}
@@ -41,10 +41,10 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     running = all(one["state"] == "healthy" for place in services.values() for one in place)
     return {
         "vo": desired.vo,
-        "healthy": running and all(site["key"] for site in sites),
+        "healthy": running,
         "pending_steps": len(plan(desired, observed)),
         "ca_file": str(federation.root.ca_file),
-        "centre": {"target": broker.target.kind, **addresses(broker), "services": services[CENTRE]},
+        "centre": {"target": broker.target, **addresses(broker), "services": services[CENTRE]},
         "sites": sites,
     }
 
@@ -64,6 +64,10 @@ def _service(instance: Instance, seen: Seen | None) -> dict[str, Any]:
     elif seen.found.state == "running":
         state = "healthy" if seen.healthy else "unhealthy"
         detail = seen.health.problem if seen.health else ""
+        if seen.status and instance.role == "archive" and not seen.status.sharing:
+            state, detail = "unhealthy", "it has no key, so it cannot store"
+        elif not seen.found.supervised:
+            detail = detail or "nothing would restart it"
     else:
         state, detail = seen.found.state, seen.found.detail
     return {

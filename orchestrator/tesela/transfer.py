@@ -3,13 +3,14 @@
 import filecmp
 import itertools
 import json
-from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import BinaryIO
 
 from tesela_services.contract import multipart
 from tesela_services.contract.caller import Caller
+from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Refused, Unreachable
+from tesela_services.contract.messages import MAX_WINDOW, Query
 from tesela_services.contract.names import Address
 from tesela_services.contract.part10 import is_uid
 
@@ -35,20 +36,69 @@ async def store(caller: Caller, site: Address, content: bytes | BinaryIO) -> str
     raise Refused(response.status, answer["error"], answer["remedy"])
 
 
-async def fetch(
-    caller: Caller, source: Address, path: str, folder: Path, missing: set[str]
-) -> AsyncIterator[Path]:
-    """Write each object under `path` to `folder`. Sites that did not answer go in `missing`."""
-    async with caller.open(
-        source, "GET", path, headers={"Accept": _AS_STORED}, deadline=None
-    ) as reply:
-        if warning := reply.headers.get("Warning"):
-            missing.update(warning.partition("missing sites: ")[2].rstrip('"').split(", "))
+class Download:
+    """Writes studies under a folder, and keeps account."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.files: dict[Path, None] = {}
+        self.failures: list[tuple[str, Problem]] = []
+        self.missing_sites: set[str] = set()
+
+    async def study(
+        self, caller: Caller, source: Address, sites: tuple[str, ...], uid: str
+    ) -> None:
+        """`source` is the broker, or the one site that is named."""
         try:
-            async for part in multipart.parts(reply.headers, reply.content):
-                yield await _save(part, folder)
-        except BadInput:
-            raise Unreachable(f"the transfer from {source} broke off") from None
+            await self._fetch(caller, source, sites[0] if sites else "", uid)
+        except Problem as problem:
+            # One damaged object ends the whole stream, so the rest are worth asking for singly.
+            damage = not isinstance(problem, Refused) or problem.status == 500
+            if not (damage and await self._singly(caller, source, sites, uid)):
+                self.failures.append((uid, problem))
+
+    async def _singly(
+        self, caller: Caller, source: Address, sites: tuple[str, ...], uid: str
+    ) -> bool:
+        query = Query(
+            level="instance", match={"StudyInstanceUID": uid}, sites=sites, limit=MAX_WINDOW
+        )
+        try:
+            answer = await SearchClient(caller, source).search(query)
+        except Problem:
+            return False
+        self.missing_sites.update(answer.missing_sites)
+        for match in answer.matches:
+            series, instance = (
+                match.attributes[f"{level}InstanceUID"] for level in ("Series", "SOP")
+            )
+            try:
+                await self._fetch(
+                    caller, source, match.site, uid, f"/series/{series}/instances/{instance}"
+                )
+            except Problem as problem:
+                cause = (
+                    problem.message if isinstance(problem, Refused) else "its transfer broke off"
+                )
+                remedy = f"`tesela logs {match.site}/storage` says whether it is damaged"
+                self.failures.append((uid, Problem(f"{instance} at {match.site}: {cause}", remedy)))
+        return bool(answer.matches)
+
+    async def _fetch(
+        self, caller: Caller, source: Address, site: str, uid: str, below: str = ""
+    ) -> None:
+        prefix = f"/sites/{site}" if site not in ("", source.site) else ""
+        path, headers = f"{prefix}/dicom-web/studies/{uid}{below}", {"Accept": _AS_STORED}
+        async with caller.open(source, "GET", path, headers=headers, deadline=None) as reply:
+            if warning := reply.headers.get("Warning"):
+                self.missing_sites.update(
+                    warning.partition("missing sites: ")[2].rstrip('"').split(", ")
+                )
+            try:
+                async for part in multipart.parts(reply.headers, reply.content):
+                    self.files[await _save(part, self._folder / uid)] = None
+            except BadInput:
+                raise Unreachable(f"the transfer from {source} broke off") from None
 
 
 async def _save(part: multipart.Part, folder: Path) -> Path:

@@ -3,6 +3,7 @@ summary: Leases blocks of UIDs for encrypted objects and DICOM.
 scope: centre
 role: identifiers
 module: tesela_services.identifier
+software: [runtime]
 ports:
   https: {protocol: https}
 volumes: [data]

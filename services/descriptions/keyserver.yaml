@@ -3,6 +3,7 @@ summary: Holds shares of the keys of sites.
 scope: everywhere
 role: key-holder
 module: tesela_services.keyserver
+software: [runtime]
 ports:
   https: {protocol: https}
 volumes: [data]

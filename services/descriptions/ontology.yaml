@@ -3,6 +3,7 @@ summary: Versioned report templates.
 scope: centre
 role: templates
 module: tesela_services.ontology
+software: [runtime]
 ports:
   https: {protocol: https}
 volumes: [data]

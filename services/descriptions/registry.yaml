@@ -3,6 +3,7 @@ summary: Certificates, tokens and the directory of services.
 scope: centre
 role: authority
 module: tesela_services.registry
+software: [runtime]
 ports:
   https: {protocol: https}
 volumes: [data]

@@ -10,7 +10,7 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import data, demo, deploy, inspect, inventory
+from . import data, demo, deploy, image, inspect, inventory
 from .output import complain
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
 for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
+app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 
 def _print_version(asked: bool) -> None:

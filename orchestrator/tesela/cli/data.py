@@ -73,13 +73,14 @@ def _login() -> str:
 
 
 def store(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="DICOM files or folders.")],
+    names: Annotated[list[str], typer.Argument(metavar="PATH...", help="DICOM files or folders.")],
     site: Annotated[str, typer.Option(help="The site that keeps them.")],
     vo: Vo = None,
     as_json: Json = False,
 ) -> None:
     """Send DICOM files to a site. One that is refused does not stop the others."""
-    if absent := [str(path) for path in paths if not path.exists()]:
+    paths = [Path(name) for name in names]
+    if absent := [name or '""' for name in names if not os.path.exists(name)]:
         raise BadInput(f"cannot find {', '.join(absent)}", "check the path; nothing was sent")
     stored: list[dict[str, str]] = []
     refused: list[dict[str, str]] = []
@@ -257,30 +258,20 @@ def get(
     for uid in studies:
         if not is_uid(uid):
             raise BadInput(f"{uid!r} is not a UID", "copy it from `tesela find`")
-    files: list[str] = []
-    failed: list[dict[str, str]] = []
-    missing: set[str] = set()
+    download = transfer.Download(folder)
 
     async def fetch() -> None:
         async with opened(Home.of(vo)) as federation:
             sites = (federation.known_site(site, centre=False),) if site else ()
             source = await _source(federation, sites)
-            prefix = f"/sites/{sites[0]}" if sites and source.site != sites[0] else ""
             for uid in dict.fromkeys(studies):
-                path = f"{prefix}/dicom-web/studies/{uid}"
-                try:
-                    async for file in transfer.fetch(
-                        federation.caller, source, path, folder / uid, missing
-                    ):
-                        files.append(str(file))
-                except Problem as problem:
-                    failed.append({"study_uid": uid, "reason": problem.message})
-                    remedy = (
-                        problem.remedy or "check the UID; `tesela logs SITE/storage` may say more"
-                    )
-                    complain(f"cannot get all of {uid}: {problem.message}", remedy)
+                await download.study(federation.caller, source, sites, uid)
 
     asyncio.run(fetch())
+    files, missing = [str(file) for file in download.files], download.missing_sites
+    failed = [{"study_uid": uid, "reason": problem.message} for uid, problem in download.failures]
+    for uid, problem in download.failures:
+        complain(f"cannot get all of {uid}: {problem.message}", problem.remedy or "check the UID")
     if as_json:
         print_json({"files": files, "failed": failed, "missing_sites": sorted(missing)})
     else:

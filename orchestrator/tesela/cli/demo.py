@@ -18,7 +18,7 @@ from ..federation import opened
 from ..spec.document import parse_document
 from ..spec.inventory import MAX_SITES
 from ..spec.load import spec_of
-from ..state import Home
+from ..state import DEMO_INVENTORY, Home
 from ..targets import target_kinds
 from .deploy import bring_up, show_addresses, vo_option
 from .inspect import current_status
@@ -26,7 +26,6 @@ from .options import FAILED, Json, Yes
 from .output import print_json, say, table
 
 _SITES = ("peset", "la-fe", "clinic")
-_INVENTORY = "demo.yaml"
 
 
 def demo(
@@ -38,15 +37,18 @@ def demo(
 ) -> None:
     """Bring up a test federation with synthetic patients, check it, and leave it running."""
     home = Home.of(vo)
-    file = home.folder / _INVENTORY
+    file = home.folder / DEMO_INVENTORY
     if target.lower() not in target_kinds():
         raise BadInput(f"there is no target {target!r}", f"use one of: {', '.join(target_kinds())}")
     if home.load() and not file.exists():
         raise BadInput(
             f"{home.vo} is a VO that `demo` did not make", "call the demo something else with --vo"
         )
+    if not file.exists():
+        home.require_unused()
     names = [*_SITES, *(f"site-{number}" for number in range(len(_SITES) + 1, sites + 1))][:sites]
-    lines = [f"vo: {json.dumps(home.vo)}", f"target: {target.lower()}", "sites:"]
+    lines = ["# `tesela demo` writes this file anew each time. Edit a copy."]
+    lines += [f"vo: {json.dumps(home.vo)}", f"target: {target.lower()}", "sites:"]
     text = "".join(f"{line}\n" for line in [*lines, *(f"  {name}:" for name in names)]).encode()
     spec = spec_of(parse_document(text, str(file)), home.folder)
     write_whole(file, text)

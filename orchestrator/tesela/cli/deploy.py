@@ -80,7 +80,8 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
 def bring_up(home: Home, spec: Spec, *, yes: bool, quiet: bool) -> lifecycle.Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
         report = asyncio.run(lifecycle.up(home, spec, watcher))
-    for outcome in report.outcomes.values():
+    # Steps that failed for one cause give one message.
+    for outcome in dict.fromkeys(report.outcomes.values()):
         if outcome.state == "failed":
             complain(outcome.message, outcome.remedy)
     for verdict in report.verdicts:

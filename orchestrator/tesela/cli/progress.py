@@ -45,6 +45,11 @@ class Watcher:
             if not self._yes:
                 show_plan(steps, to_errors=True)
             confirm(f"this removes {', '.join(removed)} (their data is kept)", self._yes)
+
+    def tell(self, news: str) -> None:
+        say(news, to=self._console)
+
+    def expect(self, steps: Sequence[Step]) -> None:
         for step in steps:
             self._sites.setdefault(step.site, {})[step] = None
 

@@ -36,6 +36,12 @@ FileName = Annotated[
 Variable = Annotated[
     str, _matching(r"(?a)[A-Za-z_]\w{0,99}", "a variable", "use letters, digits and underscores")
 ]
+Package = Annotated[
+    str, _matching(r"[a-z0-9][a-z0-9+.-]{1,99}", "a package name", "write it as apt does")
+]
+ImageName = Annotated[
+    str, _matching(r"(?a)\w[\w.:/@-]{0,400}", "an image name", "write NAME:TAG or NAME@DIGEST")
+]
 UrlPath = Annotated[str, _matching(r"/[!-~]{0,200}", "a URL path", "start it with /")]
 
 
@@ -62,6 +68,11 @@ class Description(Section):
     scope: Annotated[Literal["site", "centre", "everywhere"], AnyCase] = "everywhere"
     role: Role | None = Field(None, description="For Tesela's own services.")
     module: str | None = Field(None, description="For Tesela's own services.")
+    software: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Image components.")
+    packages: Annotated[tuple[Package, ...], OneOrMore] = Field(
+        (), description="Debian's, for its image."
+    )
+    image: ImageName | None = Field(None, description="A ready container image to run it from.")
     command: tuple[str, ...] = Field((), description="The program and its arguments; no shell.")
     env: dict[Variable, str] = {}
     files: dict[FileName, str] = Field({}, description="Written to the working directory.")
@@ -71,6 +82,10 @@ class Description(Section):
     settings: dict[Variable, str] = Field({}, description="Defaults that an inventory can change.")
     health: Health = Field(default_factory=lambda: Health.model_validate({}))
     resources: Resources = Field(default_factory=lambda: Resources(memory_mb=1024))
+
+    @property
+    def private(self) -> bool:
+        return all(port.private for port in self.ports.values())
 
     def runs_at(self, centre: bool) -> bool:
         return self.scope in ("everywhere", "centre" if centre else "site")

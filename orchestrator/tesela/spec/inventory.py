@@ -1,6 +1,5 @@
 """The inventory: one VO, its centre and its sites."""
 
-import json
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -34,7 +33,10 @@ class TargetChoice(Section):
 
     @property
     def key(self) -> str:
-        return json.dumps(self.model_dump(), sort_keys=True)
+        """Choices with one key are one place to run things, whatever their other options."""
+        options = self.model_extra or {}
+        where = ":".join(str(options[name]) for name in ("host", "port") if options.get(name))
+        return f"{self.kind} {where}".strip()
 
 
 Target = Annotated[
@@ -129,8 +131,27 @@ class Inventory(Section):
     def target_of(self, site: str) -> TargetChoice:
         return (self.centre if site == CENTRE else self.sites[site]).target or self.target
 
+    def targets(self) -> dict[str, TargetChoice]:
+        """Those in use, by key. An option that is given once holds wherever its target is used."""
+        options: dict[str, dict[str, Any]] = {self.target.key: self.target.model_dump()}
+        for site in self.places:
+            known = options.setdefault(self.target_of(site).key, {})
+            for name, value in self.target_of(site).model_dump().items():
+                if known.setdefault(name, value) != value:
+                    raise mistake(
+                        f"the option {name} differs from that of the same target elsewhere",
+                        "give it in one place",
+                        *place_path(site),
+                        "target",
+                    )
+        return {
+            key: TargetChoice(**options[key])
+            for key in (self.target_of(s).key for s in self.places)
+        }
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
+        self.targets()
         if CENTRE in self.sites:
             raise mistake(
                 f'a site cannot be called "{CENTRE}"',

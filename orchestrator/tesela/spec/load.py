@@ -17,7 +17,7 @@ from .fields import Port, explain, unknown, validated
 from .inventory import Inventory, Place, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
-BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen")
+BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained")
 
 
 @cache
@@ -95,9 +95,14 @@ def _describe(
     description = validated(Description, document.data, document)
     if description.name != name:
         raise document.error(("name",), "the name differs from the file's", f"write `name: {name}`")
-    for key in ("role", "module"):
+    for key in ("role", "module", "software"):
         if getattr(description, key):
             raise document.error((key,), f"`{key}` is for Tesela's own services", "remove it")
+    if description.command[0].startswith(("./", "../")):
+        program = str((folder / description.command[0]).resolve()).replace("${", "$${")
+        description = description.model_copy(
+            update={"command": (program, *description.command[1:])}
+        )
     return description, document
 
 

@@ -1,6 +1,6 @@
 """Where services run. A target is a class, found through the `tesela.targets` entry points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal, Protocol
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Ref
 
-from ..desired import Instance
+from ..desired import Instance, Zone
 from ..spec.description import Description
 from ..spec.fields import Section
 
@@ -28,24 +28,31 @@ class Found(Ref):
     """What a target has of one service.
 
     `crashed` has ended by itself since it was started. `retired` is only data.
+    `unknown` stands in for a service whose target cannot be reached.
     """
 
-    state: Literal["starting", "running", "crashed", "stopped", "retired"]
+    state: Literal["starting", "running", "crashed", "stopped", "retired", "unknown"]
     digest: str = ""
     pid: int | None = None
     supervised: bool = True  # whether it would be restarted if it died
     detail: str = ""
+    remedy: str = ""
+    exit_code: int | None = None  # of a stopped one, where the target keeps it
 
 
 class Target(Protocol):
     """Methods block, and are called from several threads at once, for different services.
 
-    Each can be repeated, and each can be killed at any point without harm to the next call.
+    Each raises Unreachable if the target is. Each can be repeated, and each
+    can be killed at any point without harm to the next call.
     """
 
     Options: ClassVar[type[Section]]
 
     def __init__(self, owner: Owner, options: Any) -> None: ...
+
+    def zone(self) -> Zone:
+        """May be incomplete before `prepare`, and so may `software`."""
 
     def software(self, description: Description) -> str:
         """A name for the exact code that the service would run here."""
@@ -53,8 +60,11 @@ class Target(Protocol):
     def observe(self, only: Ref | None = None) -> list[Found]:
         """All that carries the owner's label. Changes nothing."""
 
-    def prepare(self, instances: Sequence[Instance]) -> None:
-        """Refuse what cannot work before anything starts, and get ready what they all need."""
+    def preflight(self, instance: Instance) -> None:
+        """Refuse what cannot work, before anything is made."""
+
+    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        """Make what they need together, such as images and networks."""
 
     def start(self, instance: Instance) -> None:
         """Have it run, and keep running, with this digest. Leaves it alone if it already does."""
@@ -63,12 +73,15 @@ class Target(Protocol):
         """Returns when it has ended."""
 
     def retire(self, ref: Ref) -> None:
-        """Remove the service and its identity, and keep its volumes."""
+        """Remove the service, and keep its volumes. If it is started again, it enrols again."""
 
     def read(self, ref: Ref, name: str) -> bytes | None:
         """A file in the service's home, or None if it is not there."""
 
     def write(self, ref: Ref, name: str, content: bytes) -> None: ...
+
+    def health(self, instance: Instance) -> str:
+        """Run the health check beside one of Tesela's services. Returns its complaint, if any."""
 
     def logs(self, ref: Ref, lines: int) -> list[str]: ...
 

@@ -45,9 +45,9 @@ class Client:
 
 
 class RegistryClient(Client):
-    async def enrol(self, ref: Ref, request: str, names: tuple[str, ...]) -> str:
+    async def enrol(self, ref: Ref, request: str, names: tuple[str, ...]) -> Certificate:
         order = Enrolment(site=ref.site, service=ref.service, request=request, names=names)
-        return (await self.caller.ask(Certificate, self.to, "POST", "/v1/enrolments", order)).chain
+        return await self.caller.ask(Certificate, self.to, "POST", "/v1/enrolments", order)
 
     async def renew(self, request: str) -> str:
         order = Renewal(request=request)

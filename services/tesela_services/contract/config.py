@@ -10,13 +10,25 @@ IDENTITY = "identity"
 # A service without a certificate leaves a request here and waits for the answer beside it.
 REQUEST = f"{IDENTITY}/request.pem"
 CERTIFICATE = f"{IDENTITY}/certificate.pem"
+TRUST = f"{IDENTITY}/trust.json"
+DOORS = "doors.json"
 
 
 class ServiceConfig(Record):
     identity: Identity
     ca: str
-    listen: tuple[str, ...]
+    listen: str
     names: tuple[str, ...]
     ports: dict[str, int]
     needs: dict[str, Address]
     settings: dict[str, JsonValue]
+    # Services that it passes connections to, for those of its site that have no way out.
+    forwards: tuple[Address, ...] = ()
+    # In a container: where the callers that count as this machine's seem to come from.
+    local_sources: tuple[str, ...] = ()
+
+
+class Doors(Record):
+    """Further addresses to listen on. Read at the start, and with each request for the status."""
+
+    hosts: tuple[str, ...]

@@ -57,6 +57,7 @@ class Enrolment(Ref):
 
 class Certificate(Model):
     chain: str
+    trust: Trust
 
 
 class TokenOrder(Model):
@@ -109,6 +110,7 @@ class Status(Model):
     """A healthy service's account of itself. Each role fills in its own fields."""
 
     version: str
+    doors: tuple[str, ...] = ()
     directory: str | None = None
     sharing: Sharing | None = None
     held: tuple[str, ...] = ()  # "owner/sharing id"

@@ -34,16 +34,19 @@ class _Settings(Model):
 
 
 class _Admission:
-    def __init__(self, callers: Sequence[_Caller] | None) -> None:
+    def __init__(self, callers: Sequence[_Caller] | None, local_sources: Sequence[str]) -> None:
         if callers is None:
             callers = [_Caller(host="127.0.0.0/8"), _Caller(host="::1")]
         self._callers = [(ipaddress.ip_network(c.host, strict=False), c.ae_title) for c in callers]
+        self._local = [ipaddress.ip_network(source) for source in local_sources]
 
     def titles(self, host: str) -> list[str | None]:
         """The AE titles that may call from a host. None stands for any."""
         address = ipaddress.ip_address(host)
         if isinstance(address, ipaddress.IPv6Address):
             address = address.ipv4_mapped or address
+        if any(address in network for network in self._local):
+            address = ipaddress.ip_address("127.0.0.1")
         return [title for network, title in self._callers if address in network]
 
     def on_request(self, event: evt.Event) -> None:
@@ -73,7 +76,7 @@ def listen(config: ServiceConfig, handlers: Sequence[evt.EventHandlerType] = ())
     """Serve in background threads, which end with the process."""
     _config.LOG_HANDLER_LEVEL = "none"
     settings = _Settings.model_validate(config.settings)
-    admission = _Admission(settings.callers)
+    admission = _Admission(settings.callers, config.local_sources)
     entity = AE(settings.ae_title)
     entity.implementation_class_uid = IMPLEMENTATION_UID
     entity.implementation_version_name = "TESELA"
@@ -81,17 +84,16 @@ def listen(config: ServiceConfig, handlers: Sequence[evt.EventHandlerType] = ())
     entity.maximum_pdu_size = MAX_PDU
     entity.network_timeout = SILENCE_SECONDS
     entity.add_supported_context(_VERIFICATION)
-    port = config.ports["dimse"]
-    for host in config.listen:
-        try:
-            server = entity.make_server(
-                (host, port),
-                evt_handlers=[(evt.EVT_REQUESTED, admission.on_request), *handlers],
-                server_class=_Server,
-            )
-        except OSError as error:
-            raise cannot_listen(host, port, error) from None
-        assert isinstance(server, _Server)
-        server.admission = admission
-        entity._servers.append(server)
-        threading.Thread(target=server.serve_forever, args=[5.0], daemon=True).start()
+    address = (config.listen, config.ports["dimse"])
+    try:
+        server = entity.make_server(
+            address,
+            evt_handlers=[(evt.EVT_REQUESTED, admission.on_request), *handlers],
+            server_class=_Server,
+        )
+    except OSError as error:
+        raise cannot_listen(*address, error) from None
+    assert isinstance(server, _Server)
+    server.admission = admission
+    entity._servers.append(server)
+    threading.Thread(target=server.serve_forever, args=[5.0], daemon=True).start()

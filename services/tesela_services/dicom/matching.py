@@ -9,9 +9,12 @@ from typing import Literal
 from ..contract.attributes import BY_KEYWORD, Attribute, visible_at
 from ..contract.errors import BadInput
 from ..contract.messages import Query
+from ..contract.part10 import is_uid
 
 MAX_PATTERN = 1024
 MAX_LIST = 1000
+# Letters whose lower case depends on their place in a word, or on the language.
+_ONE_CASE = str.maketrans("Σςİı", "σσii")
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Condition:
 def comparable(attribute: Attribute, value: str) -> str:
     """The form in which a stored value and a query's value are compared."""
     if attribute.vr == "PN":
-        groups = unicodedata.normalize("NFC", value).lower().split("=")
+        groups = unicodedata.normalize("NFC", value).translate(_ONE_CASE).lower().split("=")
         return "=".join(group.rstrip("^ ") for group in groups).rstrip("=")
     if attribute.vr == "TM" and value:
         return _time(value, "000000.000000")
@@ -52,7 +55,12 @@ def conditions(query: Query) -> list[Condition]:
 
 def _condition(attribute: Attribute, value: str) -> Condition:
     if attribute.vr in ("DA", "TM"):
-        return Condition(attribute, "range", _range(attribute, value))
+        low, high = _range(attribute, value)
+        if low > high:
+            raise BadInput(
+                f"the range of {attribute.keyword} ends before it starts", "swap its ends"
+            )
+        return Condition(attribute, "range", (low, high))
     listed = re.split(r"[,\\]", value) if attribute.vr in ("UI", "CS") else [value]
     if len(listed) > MAX_LIST or max(map(len, listed)) > MAX_PATTERN:
         raise BadInput(
@@ -60,11 +68,13 @@ def _condition(attribute: Attribute, value: str) -> Condition:
             f"list at most {MAX_LIST} values of at most {MAX_PATTERN} characters",
         )
     values = tuple(comparable(attribute, one.strip()) for one in listed)
+    if attribute.vr == "UI" and not all(map(is_uid, values)):
+        raise BadInput(f"cannot use that {attribute.keyword}", "a UID is up to 64 digits and dots")
     if attribute.vr == "PN":
         # A name matches in any one of its scripts: alphabetic=ideographic=phonetic.
         name = values[0]
         return Condition(attribute, "patterns", (name, f"{name}=*", f"*={name}", f"*={name}=*"))
-    wild = attribute.vr != "UI" and ("*" in value or "?" in value)
+    wild = "*" in value or "?" in value
     return Condition(attribute, "patterns" if wild else "one of", values)
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from ..contract.attributes import BY_KEYWORD
 from ..contract.messages import Attributes, Change, Level
-from ..dicom.matching import Condition
+from ..dicom.matching import Condition, comparable
 
 
 class Engine(Protocol):
@@ -30,6 +31,6 @@ class Engine(Protocol):
 
 
 def patient_of(attributes: Attributes) -> str:
-    """Tells patients apart within a site: by ID and issuer, or by name where there is no ID."""
-    identifier, issuer = attributes.get("PatientID", ""), attributes.get("IssuerOfPatientID", "")
-    return repr((identifier, issuer, "" if identifier else attributes.get("PatientName", "")))
+    """Tells patients apart within a site. IDs get reused, so the name must agree too."""
+    name = comparable(BY_KEYWORD["PatientName"], attributes.get("PatientName", ""))
+    return repr((attributes.get("PatientID", ""), attributes.get("IssuerOfPatientID", ""), name))

@@ -86,7 +86,7 @@ class Registry:
     ) -> Certificate:
         chain = await asyncio.to_thread(self._books.certify, identity, request, names)
         log.info("certified %s", identity)
-        return Certificate(chain=chain)
+        return Certificate(chain=chain, trust=self._books.trust)
 
     async def post_token(self, request: web.Request) -> Token:
         return await asyncio.to_thread(self._books.token, await body(request, TokenOrder))

@@ -10,11 +10,27 @@ from ..contract.errors import NewerFormat, Problem, Refused
 from ..contract.files import make_folder
 
 
+class Corrupt(Problem):
+    def __init__(self, path: Path, error: sqlite3.DatabaseError) -> None:
+        super().__init__(f"cannot read {path}: {error}", "put back a copy of it from a backup")
+
+
+def _explained(path: Path, error: sqlite3.DatabaseError) -> Problem:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return Corrupt(path, error)
+    return Refused(
+        507 if code == sqlite3.SQLITE_FULL else 500,
+        f"cannot use {path.name}: {error}",
+        "check the service's disk, and its free space",
+    )
+
+
 class Database:
     def __init__(self, path: Path, migrations: Sequence[str]) -> None:
         """`migrations[n]` is the script that takes format n to n + 1."""
         make_folder(path.parent)
-        self._name = path.name
+        self._path = path
         self._lock = threading.RLock()
         try:
             self._connection = db = sqlite3.connect(
@@ -31,9 +47,7 @@ class Database:
             for version, script in enumerate(migrations[found:], start=found + 1):
                 db.executescript(f"BEGIN; {script}; PRAGMA user_version={version}; COMMIT;")
         except sqlite3.DatabaseError as error:
-            raise Problem(
-                f"cannot open {path}: {error}", "check the disk, or put back a copy from a backup"
-            ) from None
+            raise _explained(path, error) from None
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -42,12 +56,8 @@ class Database:
                 with self._connection as db:
                     db.execute("BEGIN")
                     yield db
-            except sqlite3.OperationalError as error:
-                raise Refused(
-                    507 if error.sqlite_errorcode == sqlite3.SQLITE_FULL else 500,
-                    f"cannot use {self._name}: {error}",
-                    "check the service's disk, and its free space",
-                ) from None
+            except sqlite3.DatabaseError as error:
+                raise _explained(self._path, error) from None
 
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
         with self.transaction() as db:

@@ -16,11 +16,12 @@ from .. import __version__
 from ..contract import certificates
 from ..contract.caller import Caller
 from ..contract.clients import RegistryClient
-from ..contract.config import CONFIG, IDENTITY, ServiceConfig
+from ..contract.config import CONFIG, DOORS, IDENTITY, TRUST, ServiceConfig
 from ..contract.errors import Problem, Refused
 from ..contract.messages import Status, Trust
-from . import access
+from . import access, pipes
 from .credentials import Credentials
+from .doors import OpenDoors
 from .logs import describe, start_logging
 from .web import Route, application
 
@@ -74,7 +75,7 @@ class Node:
 
     async def follow(self, registrar: Registrar) -> None:
         """Keep the certificate and the trust document fresh. A restart needs no registry."""
-        cache = self.home / IDENTITY / "trust.json"
+        cache = self.home / TRUST
         cached = Trust.load(cache)
         self._trust = cached or await registrar.trust()
         if not cached:
@@ -133,7 +134,8 @@ class Node:
         async def status(request: web.Request) -> Status:
             if self._revoked:
                 raise Refused(503, f"the certificate of {self.me} is revoked", "run `tesela up`")
-            return Status(version=__version__, **await asyncio.to_thread(facts))
+            own = await asyncio.to_thread(facts)
+            return Status(version=__version__, doors=await doors.refresh(), **own)
 
         app = application(
             [*routes, Route("GET", "/v1/status", access.role("admin"), status)],
@@ -148,13 +150,16 @@ class Node:
             auto_decompress=False,
         )
         await runner.setup()
+        host, port = self.config.listen, self.config.ports["https"]
+        doors = OpenDoors(self.home / DOORS, runner, port, self._server_tls)
         try:
-            port = self.config.ports["https"]
-            for host in self.config.listen:
-                try:
-                    await web.TCPSite(runner, host, port, ssl_context=self._server_tls).start()
-                except OSError as error:
-                    raise cannot_listen(host, port, error) from None
+            try:
+                await web.TCPSite(runner, host, port, ssl_context=self._server_tls).start()
+                await doors.refresh()
+            except OSError as error:
+                raise cannot_listen(host, port, error) from None
+            for address in self.config.forwards:
+                await pipes.forward(host, address)
             log.info("%s %s is serving on port %d", self.me, __version__, port)
             await asyncio.Event().wait()
         finally:

@@ -36,18 +36,18 @@ class Archive:
         self.on_change = on_change
 
     @contextmanager
-    def open(self, entry: Entry, key: X25519PrivateKey) -> Iterator[Opened]:
+    def open(self, eouid: str, key: X25519PrivateKey) -> Iterator[Opened]:
         """The bytes that came in."""
         with ExitStack() as stack:
             try:
-                stored = stack.enter_context(self.backend.open(entry.eouid))
+                stored = stack.enter_context(self.backend.open(eouid))
             except FileNotFoundError:
-                raise Damaged(entry.eouid, "is missing") from None
-            yield Opened(entry.eouid, stored, key)
+                raise Damaged(eouid, "is missing") from None
+            yield Opened(eouid, stored, key)
 
     def read(self, entry: Entry, key: X25519PrivateKey) -> Generator[bytes, None, None]:
         """A Part 10 file: what came in, after as much of a file head as it lacked."""
-        with self.open(entry, key) as plain:
+        with self.open(entry.eouid, key) as plain:
             piece = plain.read(max(CHUNK, MAX_HEAD))
             head = read_head(piece)
             if not head.has_meta:
@@ -58,21 +58,25 @@ class Archive:
                 yield piece
                 piece = plain.read(CHUNK)
 
-    def examine(self, entry: Entry, key: X25519PrivateKey) -> Findings:
+    def examine(self, eouid: str, key: X25519PrivateKey) -> Findings:
         examination = Examination()
-        for piece in self.read(entry, key):
-            examination.feed(piece)
+        with self.open(eouid, key) as plain:
+            while piece := plain.read(CHUNK):
+                examination.feed(piece)
         return examination.finish()
 
-    def is_intact(self, entry: Entry) -> bool:
+    def checksum(self, eouid: str) -> int:
         checksum = 0
+        with self.backend.open(eouid) as stored:
+            while piece := stored.read(CHUNK):
+                checksum = zlib.crc32(piece, checksum)
+        return checksum
+
+    def is_intact(self, entry: Entry) -> bool:
         try:
-            with self.backend.open(entry.eouid) as stored:
-                while piece := stored.read(CHUNK):
-                    checksum = zlib.crc32(piece, checksum)
+            return self.checksum(entry.eouid) == entry.checksum
         except OSError:
             return False
-        return checksum == entry.checksum
 
     def remove(self, entries: list[Entry]) -> None:
         for entry in entries:
@@ -137,16 +141,7 @@ class Intake:
 
     def _keep(self, draft: Draft, findings: Findings) -> Entry:
         archive, values = self._archive, findings.attributes
-        new = Entry(
-            instance=values["SOPInstanceUID"],
-            series=values["SeriesInstanceUID"],
-            study=values["StudyInstanceUID"],
-            sop_class=values["SOPClassUID"],
-            transfer_syntax=findings.head.transfer_syntax,
-            digest=findings.digest,
-            eouid=self._eouid,
-            checksum=self._checksum,
-        )
+        new = entry_for(findings, self._eouid, self._checksum)
         written = False
         while True:
             old = archive.catalogue.get(new.instance)
@@ -174,6 +169,20 @@ class Intake:
     def discard(self) -> None:
         if self._draft:
             self._draft.discard()
+
+
+def entry_for(findings: Findings, eouid: str, checksum: int) -> Entry:
+    values = findings.attributes
+    return Entry(
+        instance=values["SOPInstanceUID"],
+        series=values["SeriesInstanceUID"],
+        study=values["StudyInstanceUID"],
+        sop_class=values["SOPClassUID"],
+        transfer_syntax=findings.head.transfer_syntax,
+        digest=findings.digest,
+        eouid=eouid,
+        checksum=checksum,
+    )
 
 
 @contextmanager

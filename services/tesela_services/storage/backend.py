@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
@@ -29,6 +29,8 @@ class Backend(Protocol):
 
     def delete(self, name: str) -> None:
         """Succeeds also when there is no such object."""
+
+    def names(self) -> Iterator[str]: ...
 
 
 class _FileDraft:
@@ -72,6 +74,9 @@ class FilesystemBackend:
 
     def delete(self, name: str) -> None:
         self._path(name).unlink(missing_ok=True)
+
+    def names(self) -> Iterator[str]:
+        return (path.name for path in self._objects.glob("*/*"))
 
 
 BACKENDS: dict[str, Callable[[Path], Backend]] = {"filesystem": FilesystemBackend}

@@ -14,7 +14,7 @@ from ..runtime.database import Database
 
 _MIGRATIONS = [
     """
-    CREATE TABLE about (one INTEGER PRIMARY KEY, journal TEXT);
+    CREATE TABLE about (one INTEGER PRIMARY KEY, journal TEXT, complete INTEGER);
     CREATE TABLE objects (
         instance TEXT PRIMARY KEY, series TEXT, study TEXT, sop_class TEXT, transfer_syntax TEXT,
         digest TEXT, eouid TEXT, checksum INTEGER, stored REAL
@@ -60,8 +60,15 @@ class Line(NamedTuple):
 class Catalogue:
     def __init__(self, path: Path) -> None:
         self._database = Database(path, _MIGRATIONS)
-        self._database.rows("INSERT OR IGNORE INTO about VALUES (1, ?)", secrets.token_hex(8))
+        self._database.rows("INSERT OR IGNORE INTO about VALUES (1, ?, 0)", secrets.token_hex(8))
         self._journal_id: str = self._database.rows("SELECT journal FROM about")[0][0]
+
+    def is_complete(self) -> bool:
+        """False until the objects that were there before the catalogue have been entered."""
+        return bool(self._database.rows("SELECT complete FROM about")[0][0])
+
+    def mark_complete(self) -> None:
+        self._database.rows("UPDATE about SET complete = 1")
 
     def get(self, instance: str) -> Entry | None:
         with self._database.transaction() as db:

@@ -1,6 +1,5 @@
 """What an object is: its head, its indexed attributes and the digest of its data set."""
 
-import hashlib
 import re
 from dataclasses import dataclass
 
@@ -31,11 +30,9 @@ class Examination:
     def __init__(self) -> None:
         self._start = bytearray()
         self._opened: tuple[Head, Scanner] | None = None
-        self._digest = hashlib.sha256()
 
     def feed(self, data: bytes) -> None:
         if self._opened:
-            self._digest.update(data)
             self._opened[1].feed(data)
         else:
             self._start += data
@@ -73,7 +70,7 @@ class Examination:
         for keyword in _REQUIRED:
             if not is_uid(attributes[keyword]):
                 raise BadInput(f"its {keyword} is not a UID", "a UID is up to 64 digits and dots")
-        return Findings(head, attributes, self._digest.hexdigest())
+        return Findings(head, attributes, scanner.digest.hexdigest())
 
 
 def _ascii(raw: bytes) -> str:

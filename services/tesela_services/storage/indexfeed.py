@@ -77,7 +77,7 @@ class IndexFeed:
     async def _reread(self, entry: Entry) -> Attributes:
         key = await self._archive.key.private()
         try:
-            return (await asyncio.to_thread(self._archive.examine, entry, key)).attributes
+            return (await asyncio.to_thread(self._archive.examine, entry.eouid, key)).attributes
         except Problem as problem:
             # One damaged object must neither stall the index nor vanish from it.
             log.error("%s", problem.message)

@@ -3,6 +3,7 @@
 pydicom needs the whole object at hand, and reads a cut-off one without complaint.
 """
 
+import hashlib
 import struct
 import zlib
 from collections.abc import Container
@@ -26,6 +27,7 @@ MAX_KEPT_VALUE = 4096
 _MAX_OUT_OF_ORDER = 1000
 
 _DEFLATED = ("1.2.840.10008.1.2.1.99", "1.2.840.10008.1.2.4.95", "1.2.840.10008.1.2.4.205")
+_PADDING = 0xFFFCFFFC
 _UNDEFINED = 0xFFFFFFFF
 _DELIMITERS = (0xFFFEE00D, 0xFFFEE0DD)
 _RESEND = "export it again from its source"
@@ -86,6 +88,9 @@ class Scanner:
     def __init__(self, transfer_syntax: str, wanted: Container[int]) -> None:
         self.values: dict[int, bytes] = {}
         self.little_endian = transfer_syntax != EXPLICIT_BIG
+        # Of the data set, inflated, and without the trailing padding that some senders drop.
+        self.digest = hashlib.sha256()
+        self._padded = False
         self._wanted = wanted
         self._inflater = zlib.decompressobj(-15) if transfer_syntax in _DEFLATED else None
         self._inflated = 0
@@ -141,6 +146,9 @@ class Scanner:
                     if value_at + length > end:
                         break
                     self.values.setdefault(tag, data[value_at : value_at + length])
+                if tag == _PADDING and not self._padded:
+                    self.digest.update(data[:at])
+                    self._padded = True
                 self._out_of_order += tag <= self._last_tag
                 self._last_tag = tag
                 if self._out_of_order > _MAX_OUT_OF_ORDER:
@@ -158,4 +166,6 @@ class Scanner:
                 at += length
         if self._elements > MAX_ELEMENTS:
             raise BadInput(f"it has over {MAX_ELEMENTS:,} elements")
+        if not self._padded:
+            self.digest.update(memoryview(data)[:at])
         self._rest, self._skip = data[at:], max(0, at - end)

@@ -18,6 +18,7 @@ from .backend import BACKENDS
 from .catalogue import Catalogue
 from .eouids import Eouids
 from .indexfeed import IndexFeed
+from .recovery import recover
 from .sitekey import SiteKey
 from .stow import Stow
 from .wado import Wado
@@ -76,6 +77,7 @@ class Storage:
 async def main(node: Node) -> None:
     await node.join()
     storage = Storage(node)
+    await recover(storage.archive)
     node.repeat("feeding the index", storage.feed.tend)
     node.repeat("leasing identifiers", storage.keep_house)
     dimse.listen(node.config, storage.archive)

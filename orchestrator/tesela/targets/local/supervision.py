@@ -41,7 +41,7 @@ class Supervision:
     def ensure(self) -> None:
         """Have a supervisor that runs today's code."""
         with self._lock:
-            record = Process.load(self._root / units.SUPERVISOR)
+            record = Process.read(self._root / units.SUPERVISOR)
             if record and record.alive and record.digest != services_fingerprint():
                 self.stop()
             if not self.is_running():
@@ -88,7 +88,7 @@ class Supervision:
                 raise Problem(
                     "cannot stop the supervisor", f"see {self._root / units.SUPERVISOR_LOG}"
                 )
-            if (record := Process.load(self._root / units.SUPERVISOR)) and record.alive:
+            if (record := Process.read(self._root / units.SUPERVISOR)) and record.alive:
                 record.end()
             else:
                 time.sleep(0.02)

@@ -102,7 +102,7 @@ class Supervisor:
         else:
             watched.ending = f"was killed by signal {-code}" if code < 0 else f"exited with {code}"
         with contextlib.suppress(OSError, Problem):
-            if (last := Process.load(folder / units.PROCESS)) and last.run == watched.run:
+            if (last := Process.read(folder / units.PROCESS)) and last.run == watched.run:
                 last.model_copy(update={"ending": watched.ending}).save(folder / units.PROCESS)
 
     def _tend(self, folder: Path, watched: _Watched) -> None:
@@ -118,7 +118,7 @@ class Supervisor:
             del self._watched[folder]
             return
         with units.launch_lock(folder):
-            unit, last = Unit.load(folder / units.UNIT), Process.load(folder / units.PROCESS)
+            unit, last = Unit.load(folder / units.UNIT), Process.read(folder / units.PROCESS)
             if unit is None or not unit.enabled:
                 del self._watched[folder]
                 return

@@ -2,7 +2,9 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import ClassVar
@@ -15,8 +17,8 @@ from tesela_services.contract.files import make_folder, read_if_present, write_w
 from tesela_services.contract.names import Ref
 
 from ... import ports
-from ...desired import Instance
-from ...shipped import services_fingerprint
+from ...desired import Instance, Zone
+from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Section
 from .. import Found, Owner
@@ -39,6 +41,9 @@ class LocalTarget:
     def _folder(self, ref: Ref) -> Path:
         return self._root / ref.site / ref.service
 
+    def zone(self) -> Zone:
+        return Zone()
+
     def software(self, description: Description) -> str:
         return services_fingerprint() if description.module else ""
 
@@ -51,19 +56,21 @@ class LocalTarget:
         folders = [self._folder(only)] if only else sorted(self._root.glob("*/*/"))
         return [_found(folder, supervised) for folder in folders if folder.is_dir()]
 
-    def prepare(self, instances: Sequence[Instance]) -> None:
-        for instance in instances:
-            folder = self._folder(instance)
-            process = Process.load(folder / units.PROCESS)
-            own = _ports_held(process.pid) if process and process.alive else set()
-            for name, port in instance.config.ports.items():
-                if port not in own:
-                    setting = f"{instance.inventory_path}.{name}_port"
-                    ports.require_free(str(instance), instance.config.listen[0], port, setting)
-            _command(instance)
+    def preflight(self, instance: Instance) -> None:
+        process = self._process(instance)
+        ports.require_free(instance, _ports_held(process.pid) if process and process.alive else ())
+        _command(instance)
+
+    def _process(self, ref: Ref) -> Process | None:
+        path = self._folder(ref) / units.PROCESS
+        if (process := Process.read(path)) or not path.exists():
+            return process
+        return next((found for found, whose in self._labelled() if whose == ref.ref), None)
+
+    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        self._supervision.ensure()
 
     def start(self, instance: Instance) -> None:
-        self._supervision.ensure()
         folder = self._folder(instance)
         if any(
             f.state == "running" and f.digest == instance.digest for f in self.observe(instance)
@@ -93,7 +100,7 @@ class LocalTarget:
         with units.launch_lock(folder):
             if unit.enabled:
                 unit.model_copy(update={"enabled": False}).save(folder / units.UNIT)
-            process = Process.load(folder / units.PROCESS)
+            process = self._process(ref)
         if process:
             process.end()
 
@@ -107,6 +114,11 @@ class LocalTarget:
 
     def write(self, ref: Ref, name: str, content: bytes) -> None:
         write_whole(self._folder(ref) / units.HOME / name, content)
+
+    def health(self, instance: Instance) -> str:
+        home = self._folder(instance) / units.HOME
+        command = [sys.executable, "-IS", "-c", service_sources()[HEALTH_SCRIPT].decode()]
+        return subprocess.run(command, cwd=home, capture_output=True, text=True).stderr.strip()
 
     def logs(self, ref: Ref, lines: int) -> list[str]:
         # A service that never started has no log, and the supervisor's says why.
@@ -124,9 +136,7 @@ class LocalTarget:
     def destroy(self) -> None:
         self._supervision.stop()
         doomed = [process for process, _ in self._labelled()]
-        for path in self._root.glob(f"*/*/{units.PROCESS}"):
-            with contextlib.suppress(Problem):
-                doomed += filter(None, [Process.load(path)])
+        doomed += filter(None, map(Process.read, self._root.glob(f"*/*/{units.PROCESS}")))
         with ThreadPoolExecutor(32) as pool:
             list(pool.map(Process.end, {(one.pid, one.birth): one for one in doomed}.values()))
         if self._root.exists():
@@ -154,7 +164,7 @@ class LocalTarget:
 
 
 def _found(folder: Path, supervised: bool) -> Found:
-    unit, process = Unit.load(folder / units.UNIT), Process.load(folder / units.PROCESS)
+    unit, process = Unit.load(folder / units.UNIT), Process.read(folder / units.PROCESS)
     found = Found(site=folder.parent.name, service=folder.name, state="retired")
     if unit is None:
         return found

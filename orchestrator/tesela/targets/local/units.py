@@ -17,7 +17,7 @@ from typing import Self
 
 import psutil
 
-from tesela_services.contract.errors import Problem
+from tesela_services.contract.errors import NewerFormat, Problem
 from tesela_services.contract.files import Record
 
 UNIT, PROCESS, LOG, HOME = "unit.json", "process.json", "service.log", "home"
@@ -47,6 +47,16 @@ class Process(Record):
     def current(cls, digest: str, run: str = "", ending: str = "") -> Self:
         pid = os.getpid()
         return cls(pid=pid, birth=birth_of(pid), digest=digest, run=run, ending=ending)
+
+    @classmethod
+    def read(cls, path: Path) -> Self | None:
+        """A damaged record is no loss: the process can be found by its label."""
+        try:
+            return cls.load(path)
+        except NewerFormat:
+            raise
+        except Problem:
+            return None
 
     @property
     def alive(self) -> bool:

@@ -1,0 +1,181 @@
+"""`tesela image ...`. The machinery is imported only when one of these commands runs."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.errors import BadInput
+
+from ..engine import Engine
+from ..images.recipes import BASE_VARIABLE, Recipe, base_image
+from ..spec.description import Description
+from ..spec.load import built_in, load_spec
+from .options import FAILED, Json
+from .output import count, err, out, print_json, say, table, text
+
+app = typer.Typer(help="Build, prove and move container images.", no_args_is_help=True)
+
+Base = Annotated[
+    str | None, typer.Option(metavar="IMAGE", help=f"What to build on; also {BASE_VARIABLE}.")
+]
+InventoryFile = Annotated[
+    Path | None,
+    typer.Option("--inventory", metavar="FILE", help="Include its own services, and use its base."),
+]
+Repository = Annotated[str, typer.Argument(help="Such as registry.example/tesela.")]
+_STYLES = {"passed": "green", "failed": "red", "skipped": "dim"}
+
+
+def _scope(inventory: Path | None, base: str | None) -> tuple[dict[str, Description], str]:
+    if inventory is None:
+        return built_in(), base_image(base)
+    spec = load_spec(inventory)
+    docker = spec.inventory.targets().get("docker")
+    own = (docker.model_extra or {}).get("base") if docker else None
+    return built_in() | spec.descriptions, base_image(base or own)
+
+
+def _recipes(inventory: Path | None, base: str | None) -> list[Recipe]:
+    descriptions, base = _scope(inventory, base)
+    buildable = (d for d in descriptions.values() if (d.module or d.packages) and not d.image)
+    return [Recipe(description, base) for description in buildable]
+
+
+def _teller(as_json: bool) -> Callable[[str], None]:
+    return partial(say, to=err if as_json else out)
+
+
+def _built(engine: Engine, recipes: list[Recipe], as_json: bool = False) -> list[Recipe]:
+    from ..images.build import Builder
+
+    return Builder(engine, _teller(as_json)).ensure(recipes)
+
+
+@app.command()
+def build(
+    services: Annotated[list[str] | None, typer.Argument(help="All, if none is named.")] = None,
+    base: Base = None,
+    inventory: InventoryFile = None,
+    as_json: Json = False,
+) -> None:
+    """Build an image for each service. One that has not changed is left as it is."""
+    engine, known = Engine(), {r.description.name: r for r in _recipes(inventory, base)}
+    if unknown := [name for name in services or () if name.lower() not in known]:
+        raise BadInput(f"there is no service {unknown[0]!r}", f"use one of: {', '.join(known)}")
+    recipes = [known[name.lower()] for name in services or known]
+    built = _built(engine, recipes, as_json)
+    if as_json:
+        ids = ((engine.image(recipe.tag) or {})["Id"] for recipe in recipes)
+        rows = [
+            {"service": r.description.name, "tag": r.tag, "id": one, "built": r in built}
+            for r, one in zip(recipes, ids, strict=True)
+        ]
+        print_json({"images": rows})
+    else:
+        say(f"Built {count(len(built), 'image')}; {len(recipes) - len(built)} had not changed.")
+        say("Prove them with: tesela image validate")
+
+
+@app.command("list")
+def list_(base: Base = None, inventory: InventoryFile = None, as_json: Json = False) -> None:
+    """List the service images on the engine."""
+    from ..images.exchange import listed
+
+    rows = listed(Engine(), _recipes(inventory, base))
+    if as_json:
+        print_json({"images": rows})
+    elif rows:
+        cells = (
+            (
+                r["tag"],
+                r["id"][7:19],
+                f"{r['size'] / 1e6:.0f} MB",
+                r["created"][:10],
+                "yes" * r["current"],
+            )
+            for r in rows
+        )
+        table(("image", "id", "size", "built", "current"), cells)
+    else:
+        say("There are no images yet. Build them with: tesela image build")
+
+
+@app.command()
+def validate(
+    images: Annotated[list[str] | None, typer.Argument(help="The current ones, if none.")] = None,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the JSON.")] = None,
+    base: Base = None,
+    inventory: InventoryFile = None,
+    as_json: Json = False,
+) -> None:
+    """Inspect images, then prove them in a throwaway federation. The exit status is the verdict."""
+    from ..images import validate as validation
+
+    engine, results = Engine(), []
+    for file in filter(None, (junit, report)):
+        file.parent.mkdir(parents=True, exist_ok=True)
+    if not images:
+        _built(engine, recipes := _recipes(inventory, base), as_json)
+        images = [recipe.tag for recipe in recipes]
+    for result in validation.validate(engine, images, *_scope(inventory, base), _teller(as_json)):
+        results.append(result)
+        if not as_json:
+            why = f": {result.message}" if result.state == "failed" else ""
+            state = text(f"{result.state:8}", _STYLES[result.state])
+            out.print(state + text(f"{result.image}: {result.check}{why}"), soft_wrap=True)
+    ok = all(result.state == "passed" for result in results)
+    summary = {"ok": ok, "checks": [result.model_dump() for result in results]}
+    if junit:
+        junit.write_bytes(validation.junit(results))
+    if report:
+        report.write_text(json.dumps(summary, indent=2))
+    if as_json:
+        print_json(summary)
+    else:
+        say("\nFit to ship." if ok else "\nNot fit to ship.", "green" if ok else "red")
+    if not ok:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+def save(file: Path, base: Base = None, inventory: InventoryFile = None) -> None:
+    """Write the current images to one file, for a machine with no registry."""
+    from ..images import exchange
+
+    _built(engine := Engine(), recipes := _recipes(inventory, base))
+    exchange.save(engine, recipes, file)
+    say(f"Wrote {count(len(recipes), 'image')} to {file}. Read it with: tesela image load FILE")
+
+
+@app.command()
+def load(file: Path) -> None:
+    """Read the images that `save` wrote."""
+    from ..images import exchange
+
+    for name in exchange.load(Engine(), file):
+        say(f"Loaded {name}.")
+
+
+@app.command()
+def push(repository: Repository, base: Base = None, inventory: InventoryFile = None) -> None:
+    """Push the current images, and print the name that pins each."""
+    from ..images import exchange
+
+    _built(engine := Engine(), recipes := _recipes(inventory, base), as_json=True)
+    for recipe in recipes:
+        say(exchange.push(engine, recipe, repository))
+
+
+@app.command()
+def pull(repository: Repository, base: Base = None, inventory: InventoryFile = None) -> None:
+    """Pull the images that this Tesela would build, so that `up` need not."""
+    from ..images import exchange
+
+    engine = Engine()
+    for recipe in _recipes(inventory, base):
+        say(f"Pulled {exchange.fetch(engine, recipe, repository)}.")

@@ -1,0 +1,1 @@
+"""Building, proving and moving the images that services run from."""

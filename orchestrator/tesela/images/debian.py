@@ -1,0 +1,42 @@
+"""A small Debian system, made from this machine's own package sources."""
+
+import platform
+from collections.abc import Iterable
+from pathlib import Path
+
+from tesela_services.contract.errors import Problem
+
+from .components import run_tool
+
+_REMEDY = "on Debian 12 or later, run `apt-get update` and `apt-get install mmdebstrap`"
+_LEFT_OUT = ("/usr/share/man/*", "/usr/share/info/*", "/usr/share/locale/*", "/usr/share/doc/*")
+
+
+def _sources(suite: str) -> list[str]:
+    layout = "$(ORIGIN) deb $(REPO_URI) $(RELEASE) $(COMPONENT)"
+    command = ["apt-get", "indextargets", "--format", layout, "Created-By: Packages"]
+    lines = (
+        line.split() for line in run_tool(command, "list Debian sources", _REMEDY).splitlines()
+    )
+    ours = (suite, f"{suite}-updates", f"{suite}-security")
+    found = {" ".join(w[1:]) for w in lines if len(w) == 5 and w[0] == "Debian" and w[3] in ours}
+    if not found:
+        raise Problem("cannot build a Debian system: apt knows no Debian sources here", _REMEDY)
+    return sorted(found)
+
+
+def bootstrap(tar: Path, packages: Iterable[str]) -> None:
+    """With Python and `packages`, and without apt or anything that names this machine."""
+    try:
+        suite = platform.freedesktop_os_release().get("VERSION_CODENAME", "")
+    except OSError:
+        suite = ""
+    command = [
+        "mmdebstrap",
+        "--variant=essential",
+        f"--include={','.join(['python3', *packages])}",
+        *(f"--dpkgopt=path-exclude={path}" for path in _LEFT_OUT),
+        "--dpkgopt=path-include=/usr/share/doc/*/copyright",
+        '--customize-hook=cd "$1" && rm -rf etc/hostname etc/resolv.conf etc/apt/sources.list*',
+    ]
+    run_tool([*command, suite, str(tar), *_sources(suite)], "build a Debian system", _REMEDY)

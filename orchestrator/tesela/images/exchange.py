@@ -1,0 +1,88 @@
+"""Listing images, and moving them through files and registries."""
+
+import gzip
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from tesela_services.contract.errors import BadInput, Problem
+
+from ..engine import Engine, follow
+from .build import pull
+from .recipes import SERVICE_LABEL, Recipe
+
+
+def listed(engine: Engine, recipes: Sequence[Recipe]) -> list[dict[str, Any]]:
+    """`current` marks those that `up` would use."""
+    current = {recipe.tag for recipe in recipes}
+    with engine.doing("list images") as api:
+        images: list[Any] = api.images(filters={"label": SERVICE_LABEL})
+    rows = (
+        {
+            "service": image["Labels"][SERVICE_LABEL],
+            "tag": tag,
+            "id": image["Id"],
+            "size": image["Size"],
+            "created": datetime.fromtimestamp(image["Created"], UTC).isoformat(),
+            "current": tag in current,
+        }
+        for image in images
+        for tag in image["RepoTags"] or ()
+        if "<none>" not in tag
+    )
+    return sorted(rows, key=lambda row: (not row["current"], row["service"], row["tag"]))
+
+
+def save(engine: Engine, recipes: Sequence[Recipe], file: Path) -> None:
+    """A name that ends in .gz or .tgz is compressed. The file appears only when it is whole."""
+    draft = file.with_name(f".{file.name}.part")
+    try:
+        packed = file.suffix in (".gz", ".tgz")
+        with gzip.open(draft, "wb", compresslevel=1) if packed else draft.open("wb") as out:
+            for chunk in engine.export(recipe.tag for recipe in recipes):
+                out.write(chunk)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(engine: Engine, file: Path) -> list[str]:
+    if not file.is_file():
+        raise BadInput(f"cannot find {file}", "name a file that `tesela image save` wrote")
+    with file.open("rb") as content, engine.doing(f"load {file}") as api:
+        events = follow(api.load_image(content), f"load {file}", "copy it again from its source")
+    said = (str(event.get("stream", "")).strip() for event in events)
+    return [line.partition(": ")[2] for line in said if line.startswith("Loaded image")]
+
+
+def _remote(recipe: Recipe, repository: str) -> tuple[str, str]:
+    name, _, tag = recipe.tag.removeprefix("tesela/").partition(":")
+    return f"{repository.rstrip('/')}/{name}", tag
+
+
+def push(engine: Engine, recipe: Recipe, repository: str) -> str:
+    """Returns the name that pins it in the registry."""
+    name, tag = _remote(recipe, repository)
+    with engine.doing(f"push {name}") as api:
+        api.tag(recipe.tag, name, tag)
+        try:
+            sent = api.push(name, tag, stream=True, decode=True)
+            events = follow(
+                sent, f"push {name}", "check the registry's address, and `docker login`"
+            )
+        finally:
+            api.remove_image(f"{name}:{tag}")
+    for event in events:
+        if digest := event.get("aux", {}).get("Digest"):
+            return f"{name}@{digest}"
+    raise Problem(f"cannot push {name}: the registry gave no digest")
+
+
+def fetch(engine: Engine, recipe: Recipe, repository: str) -> str:
+    """Pull the image of this very content, under the name that `up` looks for."""
+    remote = pull(engine, ":".join(_remote(recipe, repository)))
+    with engine.doing(f"tag {remote}") as api:
+        api.tag(remote, *recipe.tag.split(":"))
+        api.remove_image(remote)
+    return recipe.tag

@@ -1,0 +1,171 @@
+"""Proving images by running them, each in its role, in a federation that is then removed."""
+
+import asyncio
+import os
+import secrets
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tesela_services.contract.clients import (
+    IdentifierClient,
+    OntologyClient,
+    RegistryClient,
+    SearchClient,
+    StorageClient,
+)
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.messages import Query, TokenOrder
+from tesela_services.contract.names import CENTRE
+
+from .. import lifecycle, synthetic, transfer
+from ..apply import Outcome
+from ..federation import Federation, opened
+from ..plan import Step
+from ..spec.description import Description
+from ..spec.inventory import Inventory
+from ..spec.load import Spec
+from ..state import Home
+
+STAGES = ("starts and passes check", "stops cleanly on SIGTERM", "data survives a restart")
+_SITE = "trial"
+
+
+class _Unattended:
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self.tell = tell
+
+    def waiting(self) -> None:
+        """Nobody else knows this VO."""
+
+    def approve(self, steps: Sequence[Step]) -> None:
+        """It holds nothing worth asking about."""
+
+    def expect(self, steps: Sequence[Step]) -> None:
+        """Only the outcome is reported."""
+
+    def progress(self, step: Step, outcome: Outcome) -> None:
+        """Only the outcome is reported."""
+
+
+def trial(
+    images: Mapping[str, str],
+    own: Mapping[str, Description],
+    base: str,
+    tell: Callable[[str], None],
+) -> Iterator[tuple[str, str]]:
+    """Yields each stage with its complaint, and ends at the first. `images` are by service."""
+    places: dict[str, Any] = {CENTRE: {"services": []}, _SITE: {"services": []}}
+    for name, description in own.items():
+        places[_SITE if description.runs_at(centre=False) else CENTRE]["services"].append(name)
+    inventory = {
+        "vo": f"trial-{secrets.token_hex(4)}",
+        "target": {"kind": "docker", "base": base, "images": dict(images)},
+        "centre": places[CENTRE],
+        "sites": {_SITE: places[_SITE]},
+    }
+    spec = Spec(inventory=Inventory.model_validate(inventory), descriptions=dict(own))
+    with tempfile.TemporaryDirectory() as folder:
+        home = Home(spec.inventory.vo, Path(folder, "vo"))
+        run = _Trial(home, spec, _Unattended(tell))
+        try:
+            for stage, work in zip(STAGES, (run.start, run.stop, run.restart), strict=True):
+                try:
+                    asyncio.run(work())
+                except Problem as problem:
+                    yield stage, problem.message
+                    return
+                yield stage, ""
+        finally:
+            lifecycle.destroy(home, run.audience)
+
+
+class _Trial:
+    def __init__(self, home: Home, spec: Spec, audience: _Unattended) -> None:
+        self._home, self._spec, self.audience = home, spec, audience
+        self._kept = _Keepsakes()
+
+    async def _up(self) -> None:
+        report = await lifecycle.up(self._home, self._spec, self.audience)
+        failures = [o.message for o in report.outcomes.values() if o.state == "failed"]
+        failures += [
+            f"{v.site}/{v.service}, {v.check}: {v.error}" for v in report.verdicts if not v.ok
+        ]
+        if failures:
+            raise Problem("\n".join(failures))
+
+    async def start(self) -> None:
+        await self._up()
+        async with opened(self._home) as federation:
+            await self._kept.leave(federation)
+
+    async def stop(self) -> None:
+        await lifecycle.down(self._home, self.audience)
+        async with opened(self._home) as federation:
+            [target] = federation.targets.values()
+            found = target.observe()
+            # Only the volumes are left for the restart.
+            for one in found:
+                target.retire(one.ref)
+        if unclean := [f"{one} ended with {one.exit_code}" for one in found if one.exit_code != 0]:
+            raise Problem(f"{', '.join(unclean)} (137 means that it had to be killed)")
+
+    async def restart(self) -> None:
+        await self._up()
+        async with opened(self._home) as federation:
+            await self._kept.recall(federation)
+
+
+class _Keepsakes:
+    """Something that each role must remember."""
+
+    async def leave(self, federation: Federation) -> None:
+        caller, central = federation.caller, federation.desired.central
+        site = federation.archive(_SITE).address
+        self._uid = f"2.25.{secrets.randbits(100)}"
+        uids = {f"{level}InstanceUID": self._uid for level in ("Study", "Series", "SOP")}
+        self._image = synthetic.image(os.urandom(synthetic.SIDE**2), **uids)
+        await transfer.store(caller, site, self._image)
+        await OntologyClient(caller, central("templates").address).add("kept", self._image, "a/b")
+        self._block = await IdentifierClient(caller, central("identifiers").address).lease(1)
+        order = TokenOrder(role="reader", user="trial", seconds=3600)
+        self._token = await RegistryClient(caller, central("authority").address).token(order)
+        self._sharing = (await StorageClient(caller, site).status()).sharing
+
+    async def recall(self, federation: Federation) -> None:
+        caller, central, uid = federation.caller, federation.desired.central, self._uid
+        broker, user = central("gateway").address, {"Authorization": f"Bearer {self._token.token}"}
+        path = f"/dicom-web/studies/{uid}/series/{uid}/instances/{uid}"
+
+        async def token() -> bool:
+            return not (await SearchClient(caller, broker).search(Query(), user)).missing_sites
+
+        async def image() -> bool:
+            found = await SearchClient(caller, broker).search(
+                Query(match={"StudyInstanceUID": uid})
+            )
+            back = await caller.send(broker, "GET", path, headers={"Accept": "application/dicom"})
+            return len(found.matches) == 1 and back == self._image
+
+        async def key() -> bool:
+            status = await StorageClient(caller, federation.archive(_SITE).address).status()
+            return status.sharing == self._sharing
+
+        async def template() -> bool:
+            ontology = OntologyClient(caller, central("templates").address)
+            return await ontology.get("kept", 1) == self._image
+
+        async def identifiers() -> bool:
+            block = await IdentifierClient(caller, central("identifiers").address).lease(1)
+            return block.root == self._block.root and block.first > self._block.first
+
+        lost = []
+        for remembers in (token, image, key, template, identifiers):
+            try:
+                if not await remembers():
+                    lost.append(f"the {remembers.__name__}")
+            except Problem as problem:
+                lost.append(f"the {remembers.__name__} ({problem.message})")
+        if lost:
+            raise Problem(f"lost in the restart: {'; '.join(lost)}")

@@ -1,0 +1,32 @@
+"""The names and labels of what a VO has on an engine. Only labelled things are touched."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tesela_services.contract.names import Ref
+
+from .. import Owner
+
+OWNER, VO, DIGEST = "org.tesela.owner", "org.tesela.vo", "org.tesela.digest"
+SITE, SERVICE = "org.tesela.site", "org.tesela.service"
+
+
+@dataclass(frozen=True)
+class Labels:
+    owner: Owner
+
+    def name(self, *parts: str) -> str:
+        # No name has an underscore, so no two things get one name.
+        return "_".join(["tesela", self.owner.vo, *parts, self.owner.label[:8]])
+
+    def of(self, site: str | None = None, service: str | None = None) -> dict[str, str]:
+        values = {OWNER: self.owner.label, VO: self.owner.vo, SITE: site, SERVICE: service}
+        return {label: value for label, value in values.items() if value}
+
+    def filters(self, only: Ref | None = None) -> dict[str, Any]:
+        wanted = self.of(only.site, only.service) if only else self.of()
+        return {"label": [f"{label}={value}" for label, value in wanted.items()]}
+
+
+def ref_of(labels: dict[str, str]) -> Ref:
+    return Ref(site=labels[SITE], service=labels[SERVICE])

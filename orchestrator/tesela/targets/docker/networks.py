@@ -1,0 +1,79 @@
+"""A private network for each site, and one for the federation."""
+
+import ipaddress
+from collections.abc import Iterable
+from typing import Any
+
+from tesela_services.contract.errors import Problem, Unreachable
+
+from ...engine import Engine, if_present
+from .labels import Labels
+
+# Out of the inventory's `subnet`: room for about 1,000 containers, and 29 at a site.
+_FEDERATION_PREFIX, _SITE_PREFIX = 22, 27
+_REMEDY = "set a free range in the inventory: `target: {kind: docker, subnet: 10.213.0.0/20}`"
+
+
+class Networks:
+    def __init__(self, engine: Engine, labels: Labels, subnet: str | None) -> None:
+        self._engine, self._labels, self._subnet = engine, labels, subnet
+        self.federation = labels.name()
+
+    def of_site(self, site: str) -> str:
+        return self._labels.name(site)
+
+    def existing(self) -> dict[str, dict[str, str]]:
+        """By name: each one's `Subnet` and `Gateway`."""
+        with self._engine.doing("list networks") as api:
+            found: list[Any] = api.networks(filters=self._labels.filters())
+        return {network["Name"]: _addresses(network) for network in found}
+
+    def ensure(self, sites: Iterable[str]) -> None:
+        existing = self.existing()
+        for site in (None, *sites):
+            if (name := self.of_site(site) if site else self.federation) not in existing:
+                try:
+                    self._create(name, site)
+                except Unreachable:
+                    raise
+                except Problem as problem:
+                    crowded = "pool" in problem.message.lower() or "overlap" in problem.message
+                    raise Problem(problem.message, _REMEDY if crowded else problem.remedy) from None
+
+    def _create(self, name: str, site: str | None) -> None:
+        from docker.types import IPAMConfig, IPAMPool
+
+        ipam = None
+        if self._subnet:
+            free = self._free(self._subnet, _SITE_PREFIX if site else _FEDERATION_PREFIX)
+            ipam = IPAMConfig(pool_configs=[IPAMPool(str(free), gateway=str(free[1]))])
+        with self._engine.doing(f"make the network {name}") as api:
+            labels = self._labels.of(site)
+            api.create_network(
+                name, ipam=ipam, internal=bool(site), labels=labels, check_duplicate=True
+            )
+
+    def _free(self, subnet: str, prefix: int) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+        with self._engine.doing("list networks") as api:
+            found: list[Any] = api.networks()
+        used = [ipaddress.ip_network(one["Subnet"]) for one in map(_addresses, found) if one]
+        pool = ipaddress.ip_network(subnet)
+        for candidate in pool.subnets(new_prefix=prefix) if pool.prefixlen <= prefix else ():
+            if not any(candidate.overlaps(other) for other in used):
+                return candidate
+        raise Problem(f"cannot make a network: the pool {subnet} has no free /{prefix}")
+
+    def remove(self, names: Iterable[str]) -> None:
+        for name in names:
+            with self._engine.doing(f"remove the network {name}") as api, if_present():
+                api.remove_network(name)
+
+
+def _addresses(network: dict[str, Any]) -> dict[str, str]:
+    for config in network["IPAM"]["Config"] or ():
+        if ":" not in (subnet := config["Subnet"]):
+            return {
+                "Subnet": subnet,
+                "Gateway": config.get("Gateway") or str(ipaddress.ip_network(subnet)[1]),
+            }
+    return {}

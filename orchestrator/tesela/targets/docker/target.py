@@ -1,0 +1,263 @@
+import contextlib
+import io
+import tarfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+from tesela_services.contract.config import CERTIFICATE, CONFIG, IDENTITY
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.names import Ref
+
+from ... import ports
+from ...desired import Instance, Zone, federation_alias, site_alias
+from ...engine import Engine, archive, if_present
+from ...images.build import Builder, pull
+from ...images.recipes import HEALTH_COMMAND, HOME, USER, VOLUME, Recipe, base_image
+from ...routing import is_loopback
+from ...spec.description import Description, ImageName
+from ...spec.fields import Name, Network, Section
+from .. import Found, Owner
+from .labels import DIGEST, Labels, ref_of
+from .networks import Networks
+
+STOP_SECONDS = 10
+_SCRATCH = "rw,noexec,nosuid,size=64m"
+_LOGGING = {"Type": "json-file", "Config": {"max-size": "16m", "max-file": "2"}}
+
+
+class DockerOptions(Section):
+    base: ImageName | None = Field(None, description="The image that Tesela's are built on.")
+    images: dict[Name, ImageName] = Field({}, description="By service: one to run instead.")
+    subnet: Network | None = Field(None, description="The range that networks are cut from.")
+
+
+class DockerTarget:
+    Options: ClassVar[type[Section]] = DockerOptions
+
+    def __init__(self, owner: Owner, options: DockerOptions) -> None:
+        self._options, self._engine, self._labels = options, Engine(), Labels(owner)
+        self._networks = Networks(self._engine, self._labels, options.subnet)
+
+    def _name(self, ref: Ref) -> str:
+        """Of its container, and of the volume that holds its home."""
+        return self._labels.name(ref.site, ref.service)
+
+    def _image(self, description: Description) -> str | Recipe:
+        ready = self._options.images.get(description.name) or description.image
+        return ready or Recipe(description, base_image(self._options.base))
+
+    def zone(self) -> Zone:
+        gateway = None
+        with contextlib.suppress(Unreachable):
+            gateway = self._networks.existing().get(self._networks.federation, {}).get("Gateway")
+        return Zone(contained=True, gateway=gateway)
+
+    def software(self, description: Description) -> str:
+        """The image's digest, so a tag that moves later changes nothing that runs."""
+        image = self._image(description)
+        with contextlib.suppress(Unreachable):
+            found = self._engine.image(image if isinstance(image, str) else image.tag)
+            return found["Id"] if found else ""
+        return ""
+
+    def _inspect(self, name: str) -> dict[str, Any] | None:
+        with self._engine.doing(f"look at {name}") as api, if_present():
+            return dict(api.inspect_container(name))
+        return None
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        if only and (container := self._inspect(self._name(only))):
+            return [_found(container)]
+        with self._engine.doing("list containers") as api:
+            volumes = api.volumes(filters=self._labels.filters(only))["Volumes"] or ()
+            listed: list[Any] = api.containers(all=True, filters=self._labels.filters(only))
+        data = (ref_of(volume["Labels"]) for volume in volumes)
+        found = [Found(site=ref.site, service=ref.service, state="retired") for ref in data]
+        found += map(_found, filter(None, (self._inspect(one["Id"]) for one in listed)))
+        return list({one.ref: one for one in found}.values())
+
+    def preflight(self, instance: Instance) -> None:
+        description = instance.description
+        if not (
+            description.module or description.packages or isinstance(self._image(description), str)
+        ):
+            raise Problem(
+                f"cannot start {instance} on Docker: it has no image",
+                f"add `image` or `packages` to {instance.service}.yaml",
+            )
+        if is_loopback(instance.host) and not instance.hidden:
+            container = self._inspect(self._name(instance))
+            running = container and container["State"]["Running"]
+            held = container["HostConfig"]["PortBindings"] or {} if container and running else {}
+            ports.require_free(instance, {int(port.partition("/")[0]) for port in held})
+
+    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        images = [
+            self._image(one) for one in {i.service: i.description for i in instances}.values()
+        ]
+        for name in (one for one in images if isinstance(one, str)):
+            pull(self._engine, name)
+        Builder(self._engine, tell).ensure([one for one in images if isinstance(one, Recipe)])
+        self._networks.ensure(dict.fromkeys(instance.site for instance in instances))
+
+    def start(self, instance: Instance) -> None:
+        name, networks = self._name(instance), self._networks.existing()
+        container = self._inspect(name)
+        found = _found(container) if container else None
+        with self._engine.doing(f"start {instance}") as api:
+            enrolled = found is not None and found.state != "retired"
+            if container and enrolled and self._fits(container, instance):
+                api.start(name)
+                return
+            self.retire(instance)
+            self._create(instance)
+            files = self._home(instance, networks) | ({} if enrolled else {CERTIFICATE: b""})
+            tree = {f"home/{path}": content for path, content in files.items()}
+            api.put_archive(name, VOLUME, archive({"home": None, **tree}, USER, private=True))
+            api.start(name)
+
+    def _fits(self, container: dict[str, Any], instance: Instance) -> bool:
+        """A stopped one cannot start on a network that was pruned meanwhile, even if it is back."""
+        attached = container["NetworkSettings"]["Networks"]
+        with self._engine.doing("list networks") as api:
+            present = {one["Id"] for one in api.networks(filters=self._labels.filters())}
+        whole = attached.keys() == self._aliases(instance).keys()
+        alive = all(one["NetworkID"] in present for one in attached.values())
+        return whole and alive and container["Config"]["Labels"][DIGEST] == instance.digest
+
+    def _aliases(self, instance: Instance) -> dict[str, str]:
+        """Its networks, with its name on each. Ports are published through the first."""
+        wide = {} if instance.hidden else {self._networks.federation: federation_alias(instance)}
+        return wide | {self._networks.of_site(instance.site): site_alias(instance)}
+
+    def _create(self, instance: Instance) -> None:
+        name, description = self._name(instance), instance.description
+        labels = self._labels.of(instance.site, instance.service)
+        published = [
+            n for p, n in instance.config.ports.items() if not description.ports[p].private
+        ]
+        (first, alias), *others = self._aliases(instance).items()
+        with self._engine.doing(f"create {instance}") as api:
+            api.create_volume(name, labels=labels)
+            memory = f"{description.resources.memory_mb}m"
+            confinement = api.create_host_config(
+                binds={name: {"bind": VOLUME, "mode": "rw"}},
+                port_bindings={port: (instance.listen, port) for port in published},
+                network_mode=first,
+                restart_policy={"Name": "unless-stopped"},
+                mem_limit=memory,
+                memswap_limit=memory,  # No swap, where keys and images would be in the clear.
+                pids_limit=1024,
+                read_only=True,
+                tmpfs={"/tmp": _SCRATCH},
+                cap_drop=["ALL"],
+                security_opt=["no-new-privileges"],
+                log_config=_LOGGING,
+                init=True,
+            )
+            api.create_container(
+                instance.software,
+                name=name,
+                entrypoint=list(instance.command) or None,
+                environment=instance.env,
+                user=f"{USER}:{USER}",
+                working_dir=HOME,
+                ports=published,
+                labels=labels | {DIGEST: instance.digest},
+                host_config=confinement,
+                networking_config={"EndpointsConfig": {first: {"Aliases": [alias]}}},
+                # Tesela's services talk only to each other, and a proxy's URL can hold a password.
+                use_config_proxy=not instance.role,
+            )
+            for network, alias in others:
+                api.connect_container_to_network(name, network, aliases=[alias])
+
+    def _home(
+        self, instance: Instance, networks: dict[str, dict[str, str]]
+    ) -> dict[str, bytes | None]:
+        sources = [networks[self._networks.of_site(instance.site)]["Subnet"]]
+        # Some engines make every caller of a published port look like the gateway.
+        if is_loopback(instance.listen):
+            sources.append(networks[self._networks.federation]["Gateway"])
+        config = instance.config.model_copy(update={"local_sources": tuple(sources)})
+        folders: dict[str, bytes | None] = dict.fromkeys((IDENTITY, *instance.description.volumes))
+        files = {name: text.encode() for name, text in instance.files.items()}
+        return folders | files | {CONFIG: config.model_dump_json().encode()}
+
+    def stop(self, ref: Ref) -> None:
+        with self._engine.doing(f"stop {ref}") as api, if_present():
+            api.stop(self._name(ref), timeout=STOP_SECONDS)
+
+    def retire(self, ref: Ref) -> None:
+        self.stop(ref)
+        with self._engine.doing(f"remove {ref}") as api, if_present():
+            api.remove_container(self._name(ref), v=True, force=True)
+
+    def read(self, ref: Ref, name: str) -> bytes | None:
+        with self._engine.doing(f"read from {ref}") as api, if_present():
+            chunks, _ = api.get_archive(self._name(ref), f"{HOME}/{name}")
+            with tarfile.open(fileobj=io.BytesIO(b"".join(chunks))) as tar:
+                files = [tar.extractfile(entry) for entry in tar if entry.isreg()]
+                return files[0].read() if files and files[0] else None
+        return None
+
+    def write(self, ref: Ref, name: str, content: bytes) -> None:
+        with self._engine.doing(f"write to {ref}") as api:
+            # Readable by all, since the engine sets its owner last. The folder is private.
+            api.put_archive(self._name(ref), HOME, archive({name: content}, USER))
+
+    def health(self, instance: Instance) -> str:
+        if not instance.role:
+            return ""  # Its image may have no Python, so running is all that is known.
+        with self._engine.doing(f"ask {instance} for its health") as api:
+            run = api.exec_create(self._name(instance), HEALTH_COMMAND)
+            said = api.exec_start(run).decode(errors="replace").strip()
+            return (
+                (said or "it fails its health check") if api.exec_inspect(run)["ExitCode"] else ""
+            )
+
+    def logs(self, ref: Ref, lines: int) -> list[str]:
+        with self._engine.doing(f"read the log of {ref}") as api, if_present():
+            return (
+                bytes(api.logs(self._name(ref), tail=lines)).decode(errors="replace").splitlines()
+            )
+        return []
+
+    def settle(self) -> None:
+        sites = {found.site for found in self.observe() if found.state != "retired"}
+        needed = {self._networks.of_site(site) for site in sites}
+        if sites:
+            needed.add(self._networks.federation)
+        self._networks.remove(self._networks.existing().keys() - needed)
+
+    def destroy(self) -> None:
+        ours = self._labels.filters()
+        with self._engine.doing("remove containers") as api, ThreadPoolExecutor(8) as pool:
+
+            def remove(container: Any) -> None:
+                with if_present():
+                    api.remove_container(container["Id"], v=True, force=True)
+
+            list(pool.map(remove, api.containers(all=True, filters=ours)))
+            for volume in api.volumes(filters=ours)["Volumes"] or ():
+                api.remove_volume(volume["Name"])
+        self._networks.remove(self._networks.existing())
+
+
+def _found(container: dict[str, Any]) -> Found:
+    state, labels = container["State"], container["Config"]["Labels"]
+    ref, ending = ref_of(labels), f"exited with {state['ExitCode']}"
+    if state["OOMKilled"]:
+        ending = "ran out of memory"
+    fields: dict[str, dict[str, Any]] = {
+        "running": {"state": "running", "pid": state["Pid"]},
+        "paused": {"state": "running", "pid": state["Pid"]},
+        "restarting": {"state": "crashed", "detail": ending},
+        "exited": {"state": "stopped", "exit_code": state["ExitCode"]},
+    }
+    # One that never started may lack its files, so it is made again.
+    rest = fields.get(state["Status"], {"state": "retired"})
+    return Found(site=ref.site, service=ref.service, digest=labels[DIGEST], **rest)

@@ -1,0 +1,32 @@
+"""A health check to run beside a service, in its home. It needs only the standard library."""
+
+import json
+import os
+import socket
+import ssl
+import sys
+
+
+def problem() -> str:
+    with open("config.json", encoding="utf-8") as file:
+        config = json.load(file)
+    if not config["ports"]:
+        return ""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config["listen"], config["listen"])
+    ours = os.path.exists("identity/key.pem")
+    port = config["ports"]["https"] if ours else next(iter(config["ports"].values()))
+    with socket.create_connection((host, port), timeout=5) as plain:
+        if not ours:
+            return ""
+        tls = ssl.create_default_context(cadata=config["ca"])
+        with tls.wrap_socket(plain, server_hostname="localhost") as line:
+            line.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+            answer = line.makefile(errors="replace").readline().strip()
+    return "" if " 200 " in answer else f"it answers {answer!r}"
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(problem() or 0)
+    except OSError as error:
+        sys.exit(f"it does not answer: {error}")

@@ -1,0 +1,124 @@
+"""What every target must do. The registry stands in for any service, since it needs no other."""
+
+import os
+import signal
+from dataclasses import dataclass
+
+import pytest
+
+from harness import eventually
+from tesela.federation import Federation, open_target, state_for
+from tesela.spec.inventory import Inventory
+from tesela.spec.load import Spec
+from tesela.state import Home
+from tesela_services.contract.config import CERTIFICATE, REQUEST
+
+
+@dataclass
+class Ground:
+    choice: dict
+    kill: object
+
+
+@pytest.fixture(params=["local", "docker"])
+def ground(request):
+    if request.param == "docker":
+        request.getfixturevalue("images")
+    return Ground({"kind": request.param}, lambda pid: os.kill(pid, signal.SIGKILL))
+
+
+class Subject:
+    def __init__(self, folder, choice):
+        self.home = Home("contract", folder)
+        spec = Spec(inventory=Inventory.model_validate({"vo": "contract", "target": choice}))
+        self.federation = Federation(self.home, state_for(self.home, spec))
+        self.federation.root.create()
+        [self.target] = self.federation.targets.values()
+
+    def prepare(self):
+        instance = self.federation.desired.central("authority")
+        self.target.preflight(instance)
+        self.target.prepare([instance], print)
+        del self.federation.desired
+        return self.federation.desired.central("authority")
+
+    def found(self, state):
+        return eventually(
+            lambda: next((f for f in self.target.observe() if f.state == state), None), 60
+        )
+
+    def serve(self, instance):
+        self.target.start(instance)
+        request = eventually(lambda: self.target.read(instance, REQUEST), 60)
+        chain = self.federation.root.certify_registry(request.decode())
+        self.target.write(instance, CERTIFICATE, chain.encode())
+        eventually(lambda: not self.target.health(instance), 60)
+        return self.found("running")
+
+
+@pytest.fixture
+def subject(ground, tmp_path):
+    made = Subject(tmp_path / "vo", ground.choice)
+    yield made
+    made.target.destroy()
+
+
+def test_a_service_through_its_whole_life(subject, ground):
+    target = subject.target
+    assert target.observe() == []
+    instance = subject.prepare()
+    first = subject.serve(instance)
+    assert (first.ref, first.digest) == (instance.ref, instance.digest)
+    assert target.observe(instance.ref) == [first]
+    assert "is serving" in target.logs(instance, 1)[0]
+    assert target.read(instance, "absent") is None
+    target.write(instance, "data/kept", b"\0\xff")
+
+    target.preflight(instance)  # Its own port is not a taken one.
+    target.start(instance)
+    assert open_target(subject.home, *subject.federation.state.targets).observe() == [first]
+
+    ground.kill(first.pid)
+    eventually(
+        lambda: subject.found("running").pid != first.pid and not target.health(instance), 60
+    )
+
+    changed = type(instance)(
+        **{name: getattr(instance, name) for name in type(instance).model_fields}
+        | {"env": {"A": "b c$'\"%n"}}
+    )
+    target.start(changed)
+    assert subject.found("running").digest == changed.digest != instance.digest
+    eventually(lambda: not target.health(changed), 60)
+
+    for _ in range(2):
+        target.stop(instance)
+        assert [found.state for found in target.observe()] == ["stopped"]
+    for _ in range(2):
+        target.retire(instance)
+        assert [found.state for found in target.observe()] == ["retired"]
+    target.settle()
+    subject.serve(subject.prepare())
+    assert target.read(instance, "data/kept") == b"\0\xff"
+
+    for _ in range(2):
+        target.destroy()
+        assert target.observe() == []
+
+
+def test_a_service_that_ends_is_seen_to_have_crashed_and_its_log_says_why(subject):
+    instance = subject.prepare()
+    broken = instance.model_copy(
+        update={"config": instance.config.model_copy(update={"format": 99})}
+    )
+    subject.target.start(broken)
+    assert "exited with 1" in subject.found("crashed").detail
+    assert "format 99" in "".join(subject.target.logs(instance, 20))
+
+
+def test_another_owners_services_are_neither_seen_nor_touched(subject, ground, tmp_path):
+    mine, other = subject.serve(subject.prepare()), Subject(tmp_path / "other", ground.choice)
+    assert other.target.observe() == []
+    other.target.stop(mine.ref)
+    other.target.destroy()
+    assert subject.target.observe() == [mine]
