@@ -6,9 +6,13 @@ from hypothesis import HealthCheck, settings
 
 from containers import require_docker
 from harness import Vo
+from hosts import Lan, host_image
 
 # Nothing listens there, so images are built on the mmdebstrap base and no pull leaves the machine.
 os.environ["TESELA_BASE_IMAGE"] = "127.0.0.1:1/python:3.11"
+# Workers use separate state folders, so none knows which ports another has chosen.
+FIRST_PORT = 20000 + 2000 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+os.environ["TESELA_PORTS"] = f"{FIRST_PORT}-{FIRST_PORT + 1999}"
 
 settings.register_profile(
     "seeded",
@@ -42,3 +46,10 @@ def images(tmp_path_factory):
     require_docker()
     built = Vo(tmp_path_factory.mktemp("images")).run("image", "build", "--json")
     return {image["service"]: image for image in json.loads(built.stdout)["images"]}
+
+
+@pytest.fixture
+def lan(tmp_path):
+    """A closed network, on which a test makes hosts."""
+    with Lan(tmp_path, host_image()) as made:
+        yield made

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tesela.desired import Zone
-from tesela.observed import Health, Seen
-from tesela.plan import STARTS, holdings, plan
+from tesela.observed import Health, Seen, holdings
+from tesela.plan import STARTS, plan
 from tesela.resolve import Givens, resolve, software_key, wanted_ports
 from tesela.sharing import sharing_order
 from tesela.spec.inventory import Inventory
@@ -52,6 +52,8 @@ class World:
         self.found[ref] = Found(site=ref.site, service=ref.service, state=state, digest=digest)
 
     def up(self, desired, only_first=None):
+        there = {ref.site for ref, found in self.found.items() if found.state != "retired"}
+        desired = desired.model_copy(update={"departing": there - {"centre", *desired.sites}})
         steps = {step.id: step for step in plan(desired, self.observe())}
         graph = {name: (*step.needs, *step.after) for name, step in steps.items()}
         for name in list(graphlib.TopologicalSorter(graph).static_order())[:only_first]:
@@ -59,7 +61,7 @@ class World:
             if step.action in STARTS:
                 self.set(step.ref, "running", desired.by_ref[step.ref].digest)
             elif step.action == "publish":
-                self.directory = desired.directory.version
+                self.directory = desired.directory.listing
             elif step.action == "share-key":
                 self.share(step.site, desired)
             else:
@@ -70,7 +72,7 @@ class World:
 
     def share(self, site, desired):
         held = holdings(desired, {ref: seen.status for ref, seen in self.observe().items()})
-        if order := sharing_order(site, desired, self.sharings.get(site), held):
+        if order := sharing_order(desired.terms(site), self.sharings.get(site), held):
             self.splits += order.split
             name = f"{self.splits:x}" if order.split else self.sharings[site].id
             holders = tuple(a for a in order.addresses if a.site in order.holders)

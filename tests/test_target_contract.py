@@ -20,8 +20,11 @@ class Ground:
     kill: object
 
 
-@pytest.fixture(params=["local", "docker"])
+@pytest.fixture(params=["local", "docker", "ssh"])
 def ground(request):
+    if request.param == "ssh":
+        host = request.getfixturevalue("lan").host()
+        return Ground(host.choice, lambda pid: host.sh(f"kill -9 {pid}"))
     if request.param == "docker":
         request.getfixturevalue("images")
     return Ground({"kind": request.param}, lambda pid: os.kill(pid, signal.SIGKILL))
@@ -100,6 +103,10 @@ def test_a_service_through_its_whole_life(subject, ground):
     target.settle()
     subject.serve(subject.prepare())
     assert target.read(instance, "data/kept") == b"\0\xff"
+    target.erase(instance)
+    assert target.observe() == []
+    target.start(instance)
+    assert target.read(instance, "data/kept") is None
 
     for _ in range(2):
         target.destroy()

@@ -1,35 +1,24 @@
 """What each kind of step does."""
 
 import asyncio
-import time
-from collections.abc import AsyncIterator, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 
-from tesela_services.contract.clients import RegistryClient, StorageClient
 from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Ref
 
 from .desired import Instance
 from .federation import Federation
+from .keys import KeySharing
 from .observe import probe
 from .observed import Observed
-from .plan import STARTS, Step, holdings
-from .sharing import Holdings, sharing_order
+from .plan import STARTS, Step
+from .waiting import attempts
 
 LOG_LINES_IN_ERROR = 12
 PUBLISH_SECONDS = 15
 # A service with no port can only show its health by staying up.
 _PORTLESS_SECONDS = 1.0
-
-
-async def _attempts(seconds: float) -> AsyncIterator[None]:
-    """Quickly at first, then more slowly, until the time is up."""
-    deadline, pause = time.monotonic() + seconds, 0.02
-    while time.monotonic() < deadline:
-        yield
-        await asyncio.sleep(pause)
-        pause = min(pause * 1.1, 0.5)
 
 
 class Actions:
@@ -39,9 +28,7 @@ class Actions:
         self._refusals = refusals
         self._federation, self._desired, self._observed = federation, federation.desired, observed
         self._statuses = {ref: seen.status for ref, seen in observed.items()}
-        self._registry = RegistryClient(
-            federation.caller, self._desired.central("authority").address
-        )
+        self.keys = KeySharing(federation, self._statuses)
 
     async def perform(self, step: Step) -> None:
         if step.action in STARTS:
@@ -49,12 +36,15 @@ class Actions:
                 raise self._refusals[step.ref]
             await self._start(self._desired.by_ref[step.ref], anew=step.action == "restart")
         elif step.action == "share-key":
-            await self._share_key(self._desired.by_ref[step.ref])
+            await self.keys.share(self._desired.by_ref[step.ref])
+        elif step.action == "announce":
+            await self._federation.registry.announce(self._desired.directory)
+            await self._spread()
         elif step.action == "publish":
-            await self._publish()
-        else:
-            target = self._federation.targets[self._observed[step.ref].target]
-            await asyncio.to_thread(target.retire, step.ref)
+            await self._federation.registry.publish(self._desired.directory)
+            await self._spread()
+        elif seen := self._observed.get(step.ref):
+            await asyncio.to_thread(self._federation.targets[seen.target].retire, step.ref)
 
     async def _start(self, instance: Instance, *, anew: bool) -> None:
         target = self._federation.target_of(instance)
@@ -79,7 +69,7 @@ class Actions:
         answered, last = False, "it did not start"
         if not instance.config.ports:
             await asyncio.sleep(_PORTLESS_SECONDS)
-        async for _ in _attempts(seconds):
+        async for _ in attempts(seconds):
             found = next(iter(await asyncio.to_thread(target.observe, instance.ref)), None)
             if found is None or found.state in ("crashed", "stopped", "retired"):
                 return f"it {found.detail if found and found.detail else 'is not running'}"
@@ -107,32 +97,25 @@ class Actions:
         if instance.role == "authority":
             return {CERTIFICATE: self._federation.root.certify_registry(request)}
         try:
-            issued = await self._registry.enrol(instance, request, instance.config.names)
+            issued = await self._federation.registry.enrol(instance, request, instance.config.names)
             return {TRUST: issued.trust.model_dump_json(), CERTIFICATE: issued.chain}
         except Problem as problem:
             raise Problem(f"cannot enrol {instance}: {problem.message}", problem.remedy) from None
 
-    @cached_property
-    def _holdings(self) -> Holdings:
-        """First asked for once every key server has had its start."""
-        return holdings(self._desired, self._statuses)
-
-    async def _share_key(self, archive: Instance) -> None:
-        status = self._statuses[archive.ref]
-        sharing = status.sharing if status else None
-        if order := sharing_order(archive.site, self._desired, sharing, self._holdings):
-            await StorageClient(self._federation.caller, archive.address).share_key(order)
-
-    async def _publish(self) -> None:
-        directory, broker = self._desired.directory, self._desired.central("gateway")
-        await self._registry.publish(directory)
-        if self._statuses.get(broker.ref) is None:
-            return  # Its own step has failed, and it reads the directory when it starts.
-        async for _ in _attempts(PUBLISH_SECONDS):
-            status = (await probe(self._federation, broker)).status
-            if status and status.directory == directory.version:
-                return
-        raise Problem(
-            f"cannot publish: {broker} did not take up the directory within {PUBLISH_SECONDS} s",
-            f"see `tesela logs {broker}`",
-        )
+    async def _spread(self) -> None:
+        """Until the directory has reached its followers. One that is down reads it later."""
+        registry, *followers = self._desired.directory_keepers
+        for follower in (one for one in followers if self._statuses.get(one.ref)):
+            async for _ in attempts(PUBLISH_SECONDS):
+                latest = self._statuses[registry.ref] = await self._federation.registry.status()
+                status = (await probe(self._federation, follower)).status
+                if status and (status.directory, status.awaited) == (
+                    latest.directory,
+                    latest.awaited,
+                ):
+                    break
+            else:
+                raise Problem(
+                    f"{follower} did not take up the directory within {PUBLISH_SECONDS} s",
+                    f"see `tesela logs {follower}`",
+                )

@@ -19,7 +19,7 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Query, Share, TokenOrder
 from tesela_services.contract.names import CENTRE, Role
-from tesela_services.contract.probes import PROBE_TEMPLATE, new_probe_uid
+from tesela_services.contract.probes import PROBE_OWNER, PROBE_TEMPLATE, new_probe_uid
 
 from . import synthetic, transfer
 from .desired import Instance
@@ -41,7 +41,13 @@ class Verdict(Model):
 
 
 async def check(federation: Federation, sites: Collection[str] | None = None) -> list[Verdict]:
-    """Of the whole VO, or of the centre and some sites."""
+    """Of some places, or of all that this operator can: a site that has not joined yet is none."""
+    desired = federation.desired
+    if sites is None:
+        sites = {one.site for one in desired.instances if desired.seat in (CENTRE, one.site)}
+        if desired.seat == CENTRE and desired.directory.joining:
+            with contextlib.suppress(Problem):
+                sites -= set((await federation.registry.status()).awaited)
     proofs, turn = _Proofs(federation), asyncio.Semaphore(_CHECKS_AT_ONCE)
 
     async def judge(instance: Instance, name: str, proof: Proof) -> Verdict:
@@ -59,7 +65,7 @@ async def check(federation: Federation, sites: Collection[str] | None = None) ->
         *(
             judge(instance, name, proof)
             for instance in federation.desired.instances
-            if sites is None or instance.site in (CENTRE, *sites)
+            if instance.site in sites
             for name, proof in proofs.of(instance.role).items()
         )
     )
@@ -86,13 +92,16 @@ class _Proofs:
         return {"answers": self._answers, **work.get(role, {})}
 
     async def _answers(self, instance: Instance) -> None:
-        found = await asyncio.to_thread(self._federation.target_of(instance).observe, instance.ref)
-        _require(any(one.state == "running" for one in found), f"{instance} is not running")
+        if instance.managed:
+            target = self._federation.target_of(instance)
+            found = await asyncio.to_thread(target.observe, instance.ref)
+            _require(any(one.state == "running" for one in found), f"{instance} is not running")
         health = await probe(self._federation, instance)
-        _require(not health.problem, health.problem)
+        complaint = health.problem or (health.status.trouble if health.status else "")
+        _require(not complaint, complaint)
         for name, port in instance.description.ports.items():
-            if port.protocol == "dimse" and not instance.hidden:
-                await connect(instance, name)
+            if port.protocol == "dimse" and instance.managed and not instance.hidden:
+                await connect(self._federation, instance, name)
 
     async def _image(self, archive: Instance) -> None:
         study, site = new_probe_uid(), archive.site
@@ -124,9 +133,9 @@ class _Proofs:
     async def _share(self, server: Instance) -> None:
         client, name = KeyServerClient(self._caller, server.address), secrets.token_hex(8)
         share = Share(point=1, value=secrets.token_hex(32))
-        await client.put(CENTRE, name, share)
-        back = await client.get(CENTRE, name)
-        await client.delete(CENTRE, name)
+        await client.put(PROBE_OWNER, name, share)
+        back = await client.get(PROBE_OWNER, name)
+        await client.delete(PROBE_OWNER, name)
         _require(back == share, f"the probe share came back changed from {server}")
 
     async def _template(self, server: Instance) -> None:

@@ -8,6 +8,7 @@ from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Directory
 from tesela_services.contract.names import CENTRE, Address, Ref, Role
 
+from .sharing import Terms
 from .spec.description import Description
 
 
@@ -18,6 +19,11 @@ class Zone(Model):
     contained: bool = False
     # Where they reach this machine, if not on loopback.
     gateway: str | None = None
+    # Of another machine: its name, and the address at which it would find this one.
+    host: str | None = None
+    sees_us_at: str | None = None
+    # False where somebody else starts and stops them.
+    managed: bool = True
 
 
 class Instance(Ref):
@@ -26,9 +32,11 @@ class Instance(Ref):
     description: Description
     target: str  # the key of its TargetChoice
     software: str  # the target's name for the exact code or image
-    listen: str  # the address of its machine on which its ports are offered
-    host: str  # where the operator and users reach it
-    hidden: bool  # whether they do not, so that only its target can tell its health
+    managed: bool
+    view: str  # services with one view reach the rest of the VO at the same addresses
+    listen: dict[str, str]  # by port: the address of its machine on which that is offered
+    host: str  # where users reach it
+    hidden: bool  # from the operator too, so that only its target can tell its health
     doors: tuple[str, ...]  # more addresses to listen on, which need no restart
     config: ServiceConfig
     command: tuple[str, ...]
@@ -65,8 +73,10 @@ class Desired(Model):
     threshold: int
     instances: tuple[Instance, ...]
     directory: Directory
-    # Where each target's services reach the key servers: by target, then by site.
-    key_servers: dict[str, dict[str, Address]]
+    key_servers: dict[str, dict[str, Address]]  # by view, then by site
+    seat: str  # the place whose operator runs this command
+    relay: Address | None  # where a joining site dials
+    departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet
 
     @cached_property
     def by_ref(self) -> dict[Ref, Instance]:
@@ -89,6 +99,18 @@ class Desired(Model):
 
     def central(self, role: Role) -> Instance:
         return self.playing(role)[CENTRE]
+
+    @property
+    def own_target(self) -> str:
+        """That of the operator's own place, without which nothing can be done."""
+        return self.playing("key-holder")[self.seat].target
+
+    @property
+    def directory_keepers(self) -> list[Instance]:
+        return [self.central("authority"), self.central("gateway"), *self.playing("relay").values()]
+
+    def terms(self, site: str) -> Terms:
+        return Terms(site, self.threshold, self.key_servers[self.playing("archive")[site].view])
 
 
 def site_alias(ref: Ref) -> str:

@@ -1,12 +1,15 @@
 """One VO as a command sees it: what should run, its targets, and a line to its services."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from functools import cached_property
+from pathlib import Path
 
-from tesela_services.contract.caller import Caller
+from tesela_services.contract.caller import Caller, Way
+from tesela_services.contract.clients import RegistryClient
 from tesela_services.contract.errors import BadInput
-from tesela_services.contract.names import CENTRE
+from tesela_services.contract.names import CENTRE, Address
 
 from . import ports
 from .desired import Desired, Instance
@@ -24,24 +27,30 @@ def open_target(home: Home, choice: TargetChoice) -> Target:
     return kind(Owner(home.vo, home.owner, home.folder), options)
 
 
-def state_for(home: Home, spec: Spec) -> State:
+def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
     """The state that `spec` leads to from the stored one. Nothing is written."""
-    old = home.load()
-    kept, wanted = old.ports if old else {}, list(wanted_ports(spec))
-    others = home.ports_of_others() if any(key not in kept for key, _ in wanted) else set()
-    used = {one.key: one for one in (old.targets if old else ())} | spec.inventory.targets()
+    old = home.load() or State(spec=spec, ports={}, targets=())
+    wanted, used = list(wanted_ports(spec)), spec.inventory.targets()
+    others = home.ports_of_others() if any(key not in old.ports for key, _ in wanted) else set()
     return State(
         spec=spec,
-        ports=ports.assign(wanted, kept, others),
-        targets=tuple(used.values()),
-        proven=bool(old and old.proven),
+        ports=ports.assign(wanted, old.ports, others),
+        targets=tuple(({one.key: one for one in old.targets} | used).values()),
+        proven=old.proven,
+        listed=tuple(sorted({*old.listed, *spec.inventory.sites})),
+        idle=tuple(key for key in old.idle if key not in used),
+        inventory_file=str(file.resolve()) if file else old.inventory_file,
     )
 
 
 class Federation:
     def __init__(self, home: Home, state: State) -> None:
         self.home, self.state, self.root = home, state, Root(home)
-        self.targets = {choice.key: open_target(home, choice) for choice in state.targets}
+        self.targets = {
+            choice.key: open_target(home, choice)
+            for choice in state.targets
+            if choice.key not in state.idle
+        }
 
     @cached_property
     def desired(self) -> Desired:
@@ -53,13 +62,44 @@ class Federation:
             for name, description in spec.services_at(site).items():
                 if (key := software_key(where, name)) not in software:
                     software[key] = self.targets[where].software(description)
-        givens = Givens(ca=self.root.ca, ports=self.state.ports, software=software, zones=zones)
+        givens = Givens(
+            ca=self.root.ca,
+            ports=self.state.ports,
+            software=software,
+            zones=zones,
+            listed=self.state.listed,
+        )
         return resolve(spec, givens)
 
     @cached_property
     def caller(self) -> Caller:
-        """Speaks as the VO's lead."""
-        return Caller(self.home.vo, self.root.operator_tls())
+        """Speaks as the VO's lead, or as the admin of a joined site."""
+        return Caller(self.home.vo, self.root.operator_tls(), self._route)
+
+    @property
+    def registry(self) -> RegistryClient:
+        return RegistryClient(self.caller, self.desired.central("authority").address)
+
+    async def way_to(self, instance: Instance, port: str) -> Way:
+        return await asyncio.to_thread(self.target_of(instance).way_to, instance, port)
+
+    async def _route(self, to: Address) -> Way:
+        desired, instance = self.desired, self.desired.by_ref.get(to.ref)
+        if instance and instance.managed:
+            return await self.way_to(instance, "https")
+        if desired.seat == CENTRE:
+            door = await self.way_to(desired.central("relay"), "inner")
+        elif instance and instance.role == "authority" and desired.relay:
+            # Not through the link, which may be the very thing that needs a certificate.
+            proxy = desired.playing("link")[desired.seat].config.settings.get("proxy")
+            return Way(desired.relay.host, desired.relay.port, str(proxy) if proxy else None)
+        else:
+            door = await self.way_to(desired.playing("link")[desired.seat], "out")
+        return door._replace(shown="the far end of the link")
+
+    def require_lead(self, what: str) -> None:
+        if self.desired.seat != CENTRE:
+            raise BadInput(f"only the lead of {self.home.vo} can {what}", "ask them")
 
     def target_of(self, instance: Instance) -> Target:
         return self.targets[instance.target]
@@ -81,9 +121,11 @@ class Federation:
 
 
 @contextlib.asynccontextmanager
-async def opened(home: Home, spec: Spec | None = None) -> AsyncIterator[Federation]:
+async def opened(
+    home: Home, spec: Spec | None = None, file: Path | None = None
+) -> AsyncIterator[Federation]:
     """The VO as it was last brought up, or as `spec` would have it."""
-    federation = Federation(home, state_for(home, spec) if spec else home.require())
+    federation = Federation(home, state_for(home, spec, file) if spec else home.require())
     try:
         yield federation
     finally:

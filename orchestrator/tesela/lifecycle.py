@@ -5,9 +5,10 @@ import contextlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Protocol
 
-from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE, Ref
 
 from .actions import Actions
@@ -15,6 +16,7 @@ from .apply import Outcome, apply
 from .check import Verdict, check
 from .desired import Instance
 from .federation import Federation, open_target, opened
+from .joining import boot
 from .observe import observe
 from .observed import Observed
 from .plan import STARTS, Step, plan
@@ -55,6 +57,14 @@ class Report:
 
 async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
     home = federation.home
+    seat, stored = federation.state.spec.seat, home.load()
+    if stored and stored.spec.seat != seat:
+        raise BadInput(
+            f"cannot use that inventory: this machine runs {stored.spec.seat} of {home.vo}",
+            f"run `tesela up --vo {home.vo}` with no file",
+        )
+    if seat != CENTRE and not federation.root.ca:
+        raise BadInput(f"{seat} has not joined yet", "run `tesela join INVITATION` again")
     observed = await observe(federation)
     exists = any(seen.found.state != "unknown" for seen in observed.values())
     if exists and not (federation.root.ca and home.load()):
@@ -69,10 +79,9 @@ async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
     return observed, plan(federation.desired, observed)
 
 
-async def up(home: Home, spec: Spec | None, audience: Audience) -> Report:
-    """Without a `spec`, the inventory that was last brought up."""
+async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
     with home.locked(audience.waiting):
-        async with opened(home, spec or home.require().spec) as federation:
+        async with opened(home, spec, file) as federation:
             observed, steps = await survey(federation)
             audience.approve(steps)
             if not steps and federation.state.proven:
@@ -88,18 +97,41 @@ async def up(home: Home, spec: Spec | None, audience: Audience) -> Report:
             audience.expect(steps)
             actions = Actions(federation, observed, refusals)
             report = Report(steps, await apply(steps, actions.perform, audience.progress))
-            for target in federation.targets.values():
-                with contextlib.suppress(Unreachable):
-                    await asyncio.to_thread(target.settle)
+            await _settle(federation, report)
             if report.ok:
-                touched = {step.site for step in steps if step.action != "publish"}
-                everywhere = CENTRE in touched or not federation.state.proven
-                report = replace(
-                    report, verdicts=await check(federation, None if everywhere else touched)
-                )
+                await actions.keys.await_links()
+                report = replace(report, verdicts=await _prove(federation, steps))
             if report.ok:
-                home.save(federation.state.model_copy(update={"proven": True}))
+                home.save(home.require().model_copy(update={"proven": True}))
             return report
+
+
+async def _settle(federation: Federation, report: Report) -> None:
+    for target in federation.targets.values():
+        with contextlib.suppress(Unreachable):
+            await asyncio.to_thread(target.settle)
+    removals = (report.outcomes[step.id] for step in report.steps if step.action == "remove")
+    if all(outcome.state == "done" for outcome in removals):
+        state = federation.home.require()
+        inventory, used = state.spec.inventory, state.spec.inventory.targets()
+        idle = tuple(one.key for one in state.targets if one.key not in used)
+        federation.home.save(
+            state.model_copy(update={"listed": tuple(sorted(inventory.sites)), "idle": idle})
+        )
+
+
+async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]:
+    """The places that were touched, and that this operator runs."""
+    desired = federation.desired
+    touched = {step.site for step in steps if step.action in (*STARTS, "share-key")}
+    everywhere = not federation.state.proven or any(
+        step.site == CENTRE and step.action in STARTS for step in steps
+    )
+    own = {one.site for one in desired.instances if one.managed}
+    verdicts = await check(federation, own if everywhere else own & {CENTRE, *touched})
+    if desired.seat != CENTRE and all(verdict.ok for verdict in verdicts):
+        await federation.registry.arrive()
+    return verdicts
 
 
 async def _prepare(
@@ -125,7 +157,7 @@ async def _prepare(
         try:
             await asyncio.to_thread(federation.targets[key].prepare, work[key], audience.tell)
         except Problem as problem:
-            if key == federation.desired.central("authority").target:
+            if key == federation.desired.own_target:
                 raise
             refusals.update({instance.ref: problem for instance in work[key]})
 
@@ -137,8 +169,12 @@ async def down(home: Home, audience: Audience) -> int:
     """Returns how many services it stopped."""
     with home.locked(audience.waiting):
         async with opened(home) as federation:
-            counts = await asyncio.gather(*map(_stop_all, federation.targets.values()))
-    return sum(counts)
+            stopping = map(_stop_all, federation.targets.values())
+            results = await asyncio.gather(*stopping, return_exceptions=True)
+    # One host that is away does not keep the others running.
+    for failure in (result for result in results if isinstance(result, BaseException)):
+        raise failure
+    return sum(result for result in results if isinstance(result, int))
 
 
 async def _stop_all(target: Target) -> int:
@@ -148,8 +184,8 @@ async def _stop_all(target: Target) -> int:
     return sum(one.state != "stopped" for one in found)
 
 
-def destroy(home: Home, audience: Audience) -> bool:
-    """Returns whether there was anything."""
+def destroy(home: Home, audience: Audience, abandon: bool = False) -> bool:
+    """Returns whether there was anything. `abandon` gives up on targets that are unreachable."""
     with home.locked(audience.waiting):
         if state := home.load():
             targets = [open_target(home, choice) for choice in state.targets]
@@ -158,8 +194,18 @@ def destroy(home: Home, audience: Audience) -> bool:
         # A folder that is no VO's is somebody else's, even if it has the name.
         if not (state or targets or Root(home).ca):
             return False
+        boot.uninstall(home)
+        failures = []
         for target in targets:
-            target.destroy()
+            try:
+                target.destroy()
+            except Unreachable as problem:
+                failures.append(problem)
+        if failures and not abandon:
+            remedy = f"{failures[0].remedy}; or give up what is there with --abandon"
+            raise Problem(failures[0].message, remedy)
+        for failure in failures:
+            audience.tell(f"Left as it is: {failure.message}")
         home.erase()
         return True
 

@@ -6,8 +6,10 @@ from functools import partial
 
 import aiohttp
 
+from tesela_services.contract.caller import Way
 from tesela_services.contract.clients import Client
 from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.names import CENTRE, authority
 
 from .desired import Instance
 from .federation import Federation
@@ -16,7 +18,7 @@ from .targets import Found
 
 PROBE_SECONDS = 5.0
 _PROBES_AT_ONCE = 32
-_LINGER_SECONDS = 0.1
+_NEAR_SECONDS, _FAR_SECONDS = 0.1, 0.7
 
 
 async def observe(federation: Federation) -> Observed:
@@ -33,7 +35,7 @@ async def observe(federation: Federation) -> Observed:
         try:
             found = await asyncio.to_thread(federation.targets[key].observe)
         except Unreachable as problem:
-            if key == federation.desired.central("authority").target:
+            if key == federation.desired.own_target:
                 raise
             unknown = partial(Found, state="unknown", detail=problem.message, remedy=problem.remedy)
             found = [
@@ -43,7 +45,15 @@ async def observe(federation: Federation) -> Observed:
             ]
         return await asyncio.gather(*(see(key, one) for one in found))
 
-    everything = await asyncio.gather(*map(look, federation.targets))
+    async def ask(instance: Instance) -> list[Seen]:
+        """Of a joined site, only what it answers is known."""
+        seen = await see(
+            instance.target, Found(site=instance.site, service=instance.service, state="running")
+        )
+        return [seen] if seen.healthy else []
+
+    theirs = [one for one in wanted.values() if not one.managed and one.site != CENTRE]
+    everything = await asyncio.gather(*map(look, federation.targets), *map(ask, theirs))
     return {seen.found.ref: seen for at_target in everything for seen in at_target}
 
 
@@ -58,29 +68,33 @@ async def probe(federation: Federation, instance: Instance) -> Health:
             )
         health, ports = instance.description.health, instance.config.ports
         if port := health.port or next(iter(ports), None):
-            await (_get(instance, port, health.path) if health.path else connect(instance, port))
+            if health.path:
+                await _get(instance, port, await federation.way_to(instance, port), health.path)
+            else:
+                await connect(federation, instance, port)
     except Problem as problem:
         return Health(problem=problem.message)
     return Health()
 
 
-async def connect(instance: Instance, port: str) -> None:
-    number = instance.config.ports[port]
+async def connect(federation: Federation, instance: Instance, port: str) -> None:
+    number, way = instance.config.ports[port], await federation.way_to(instance, port)
     try:
         async with asyncio.timeout(PROBE_SECONDS):
-            reader, writer = await asyncio.open_connection(instance.host, number)
-        # A proxy in front of a dead port takes the connection, and drops it at once.
-        proxied = instance.listen != instance.config.listen
+            reader, writer = await asyncio.open_connection(way.host, way.port)
+        # A proxy in front of a dead port takes the connection, and then drops it.
+        linger = _FAR_SECONDS if way.shown else _NEAR_SECONDS
+        proxied = way.shown or instance.listen != instance.config.listen
         with contextlib.closing(writer), contextlib.suppress(TimeoutError):
-            if proxied and not await asyncio.wait_for(reader.read(1), _LINGER_SECONDS):
+            if proxied and not await asyncio.wait_for(reader.read(1), linger):
                 raise ConnectionResetError
     except OSError:
         raise Problem(f"{instance} takes no connection on its {port} port, {number}") from None
 
 
-async def _get(instance: Instance, port: str, path: str) -> None:
+async def _get(instance: Instance, port: str, way: Way, path: str) -> None:
     secure = instance.description.ports[port].protocol == "https"
-    url = f"{'https' if secure else 'http'}://{instance.at(port).authority}{path}"
+    url = f"{'https' if secure else 'http'}://{authority(way.host, way.port)}{path}"
     timeout = aiohttp.ClientTimeout(total=PROBE_SECONDS)
     try:
         # Nothing is sent or believed beyond the status, so any certificate will do.

@@ -1,9 +1,13 @@
 """What really runs: the result of `observe`."""
 
+from collections.abc import Mapping
+
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Status
 from tesela_services.contract.names import Ref
 
+from .desired import Desired
+from .sharing import Holdings
 from .targets import Found
 
 
@@ -27,3 +31,19 @@ class Seen(Model):
 
 
 Observed = dict[Ref, Seen]
+Statuses = Mapping[Ref, Status | None]
+
+
+def awaited(desired: Desired, statuses: Statuses) -> set[str]:
+    """The sites that the registry has listed, and that are not there yet."""
+    registry = statuses.get(desired.central("authority").ref)
+    return set(registry.awaited) if registry else set()
+
+
+def holdings(desired: Desired, statuses: Statuses) -> Holdings:
+    """Of the key servers that other sites can reach."""
+    links = {site: statuses.get(one.ref) for site, one in desired.playing("link").items()}
+    cut_off = {site for site, link in links.items() if link is None or link.trouble}
+    away = cut_off | (awaited(desired, statuses) & set(desired.directory.joining))
+    found = {site: statuses.get(one.ref) for site, one in desired.playing("key-holder").items()}
+    return {site: frozenset(one.held) for site, one in found.items() if one and site not in away}

@@ -1,19 +1,23 @@
 """From what should run and what does, to the steps between them. Pure."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.files import Model
-from tesela_services.contract.messages import Status
-from tesela_services.contract.names import Ref
+from tesela_services.contract.messages import Sharing
+from tesela_services.contract.names import CENTRE, Ref
 
 from .desired import Desired, Instance
-from .observed import Observed, Seen
-from .sharing import Holdings, reason_to_split, sharing_order
+from .observed import Observed, Seen, Statuses, awaited, holdings
+from .sharing import Holdings, Terms, reason_to_split, sharing_order
 
-Action = Literal["start", "restart", "supervise", "listen", "share-key", "publish", "remove"]
+Action = Literal[
+    "start", "restart", "supervise", "listen", "announce", "share-key", "publish", "remove"
+]
 STARTS: tuple[Action, ...] = ("start", "restart", "supervise", "listen")
+# What a key's shares pass through or go to.
+_ON_THE_WAY = ("key-holder", "link", "relay")
 
 
 class Step(Model):
@@ -33,60 +37,79 @@ class Step(Model):
         return Ref(site=self.site, service=self.service)
 
 
-def _step(action: Action, ref: Ref, reason: str, **order: tuple[str, ...]) -> Step:
-    return Step(action=action, site=ref.site, service=ref.service, reason=reason, **order)
-
-
-def holdings(desired: Desired, statuses: Mapping[Ref, Status | None]) -> Holdings:
-    found = {site: statuses.get(one.ref) for site, one in desired.playing("key-holder").items()}
-    return {site: frozenset(status.held) for site, status in found.items() if status}
+def _step(
+    action: Action, ref: Ref, reason: str, needs: Iterable[Step] = (), after: Iterable[Step] = ()
+) -> Step:
+    return Step(
+        action=action,
+        site=ref.site,
+        service=ref.service,
+        reason=reason,
+        needs=tuple(step.id for step in needs),
+        after=tuple(step.id for step in after),
+    )
 
 
 def plan(desired: Desired, observed: Observed) -> list[Step]:
     """Empty when nothing differs."""
     starts = _starts(desired, observed)
     statuses = {ref: seen.status for ref, seen in observed.items()}
-    leaving = [
-        ref
-        for ref, seen in observed.items()
-        if ref not in desired.by_ref and seen.found.state != "retired"
-    ]
-    shares = list(_shares(desired, statuses, starts))
-    steps = [*starts.values(), *shares]
-    # A site is revoked and stopped only once no other site's key depends on it.
-    guards = (
-        tuple(step.id for step in shares) if any(_holds_keys(desired, r) for r in leaving) else ()
-    )
-    central = [desired.central("authority").ref, desired.central("gateway").ref]
-    if any(not (s := statuses.get(r)) or s.directory != desired.directory.version for r in central):
-        needs = (*(starts[ref].id for ref in central[:1] if ref in starts), *guards)
-        after = tuple(step.id for step in steps)
-        steps.append(
-            _step("publish", central[0], "the directory of services", needs=needs, after=after)
+    leaving = _leaving(desired, observed)
+    registry = desired.central("authority").ref
+    registry_up = [starts[registry]] if registry in starts else []
+    stale = desired.seat == CENTRE and not _published(desired, statuses)
+    steps = list(starts.values())
+    if stale and desired.playing("relay"):
+        relay_up = (
+            starts[one.ref] for one in desired.playing("relay").values() if one.ref in starts
         )
-        guards = (*guards, steps[-1].id)
-    reason = "it is no longer in the inventory; its data is kept"
-    return steps + [_step("remove", ref, reason, needs=guards) for ref in sorted(leaving, key=str)]
+        steps.append(
+            _step("announce", registry, "the relay must know new services", registry_up, relay_up)
+        )
+    ways = [s for s in steps if s.action == "announce" or desired.by_ref[s.ref].role in _ON_THE_WAY]
+    shares = list(_shares(desired, statuses, starts, ways))
+    steps += shares
+    # A site is revoked and stopped only once no other site's key depends on it.
+    guards = shares if desired.departing else []
+    if stale:
+        steps.append(
+            _step("publish", registry, "the directory of services", registry_up + guards, steps)
+        )
+        guards = [*guards, steps[-1]]
+    return steps + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
 
 
-def _holds_keys(desired: Desired, ref: Ref) -> bool:
-    return ref.service == desired.central("key-holder").service
+def _published(desired: Desired, statuses: Statuses) -> bool:
+    followers = [statuses.get(one.ref) for one in desired.directory_keepers]
+    current = all(one and one.directory == desired.directory.listing for one in followers)
+    return current and awaited(desired, statuses) <= set(desired.directory.joining)
+
+
+def _leaving(desired: Desired, observed: Observed) -> dict[Ref, str]:
+    found = [
+        r for r, s in observed.items() if r not in desired.by_ref and s.found.state != "retired"
+    ]
+    leaving = dict.fromkeys(
+        sorted(found, key=str), "it is no longer in the inventory; its data is kept"
+    )
+    for site in sorted(set(desired.departing) - {ref.site for ref in found}):
+        leaving[Ref(site=site, service="all")] = "it is revoked; what runs there is left as it is"
+    return leaving
 
 
 def _starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
-    changes = {
-        instance.ref: change
+    steps = {
+        instance.ref: _step(change[0], instance, change[1])
         for instance in desired.instances
-        if (change := _change(instance, observed.get(instance.ref)))
+        if instance.managed and (change := _change(instance, observed.get(instance.ref)))
     }
-    ids = {ref: _step(action, ref, "").id for ref, (action, _) in changes.items()}
-    steps = {}
-    for ref, (action, reason) in changes.items():
-        earlier = tuple(ids[need] for need in desired.by_ref[ref].needs if need in ids)
+    ordered = {}
+    for ref, step in steps.items():
+        earlier = tuple(steps[need].id for need in desired.by_ref[ref].needs if need in steps)
         # A new service cannot enrol without the centre. One that has can run on its own.
         new = ref not in observed or observed[ref].found.state == "retired"
-        steps[ref] = _step(action, ref, reason, **{"needs" if new else "after": earlier})
-    return steps
+        ordered[ref] = step.model_copy(update={"needs" if new else "after": earlier})
+    return ordered
 
 
 def _change(instance: Instance, seen: Seen | None) -> tuple[Action, str] | None:
@@ -117,24 +140,37 @@ def _change(instance: Instance, seen: Seen | None) -> tuple[Action, str] | None:
 
 
 def _shares(
-    desired: Desired, statuses: Mapping[Ref, Status | None], starts: Mapping[Ref, Step]
+    desired: Desired, statuses: Statuses, starts: Mapping[Ref, Step], ways: list[Step]
 ) -> Iterator[Step]:
-    servers = desired.playing("key-holder")
-    answering = holdings(desired, statuses)
-    # Plan as if the key servers that are about to start come up, and hold nothing.
-    hoped = {site: frozenset[str]() for site in servers} | dict(answering)
-    after = tuple(starts[one.ref].id for one in servers.values() if one.ref in starts)
+    answering, absent = holdings(desired, statuses), awaited(desired, statuses)
+    # Plan as if the key servers that are about to come up do, and hold nothing.
+    coming = {step.site for step in ways if step.site not in answering and step.action in STARTS}
+    hoped = {site: frozenset[str]() for site in coming} | dict(answering)
     for site, archive in desired.playing("archive").items():
         status = statuses.get(archive.ref)
         sharing = status.sharing if status else None
-        unheard = [h.site for h in sharing.holders if h.site not in answering] if sharing else []
+        if not archive.managed and (site in absent or not (status or desired.departing)):
+            continue
         if status is None:
             reason = "if it has no key yet, or its holders changed"
-        elif any(holder in servers for holder in unheard):
+        elif sharing and any(holder.site in coming for holder in sharing.holders):
             reason = "if one of its holders has moved or lost its share"
-        elif sharing_order(site, desired, sharing, hoped):
-            reason = reason_to_split(site, desired, sharing, hoped) or "a holder has a new address"
+        elif desired.seat != CENTRE:
+            # A site's admin sees only their own key server. The lead looks after the rest.
+            intact = sharing and f"{site}/{sharing.id}" in answering.get(
+                site, [f"{site}/{sharing.id}"]
+            )
+            reason = "" if intact else "it has no key yet, or has lost its own share"
         else:
-            continue
-        needs = (starts[archive.ref].id,) if archive.ref in starts else ()
-        yield _step("share-key", archive, reason, needs=needs, after=after)
+            reason = _reason_to_share(desired.terms(site), sharing, hoped)
+        if reason:
+            own = [starts[archive.ref]] if archive.ref in starts else []
+            # With a site leaving, even one that is down has to answer for its key.
+            needs, after = ([], ways + own) if desired.departing else (own, ways)
+            yield _step("share-key", archive, reason, needs, after)
+
+
+def _reason_to_share(terms: Terms, sharing: Sharing | None, held: Holdings) -> str:
+    if reason := reason_to_split(terms, sharing, held):
+        return reason
+    return "a holder has a new address" if sharing_order(terms, sharing, held) else ""

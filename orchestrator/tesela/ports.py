@@ -3,17 +3,28 @@
 import errno
 import os
 import random
+import re
 import socket
 from collections.abc import Container, Iterable, Mapping
 
 import psutil
 
-from tesela_services.contract.errors import Problem
+from tesela_services.contract.errors import BadInput, Problem
 
 from .desired import Instance
 
+RANGE_VARIABLE = "TESELA_PORTS"
 # Below the range from which Linux and macOS give ports to outgoing connections.
-AUTOMATIC = range(20000, 32768)
+_DEFAULT_RANGE = "20000-32767"
+
+
+def automatic() -> range:
+    ends = re.fullmatch(
+        r"([0-9]{1,5})-([0-9]{1,5})", os.environ.get(RANGE_VARIABLE) or _DEFAULT_RANGE
+    )
+    if not (ends and 0 < int(ends[1]) <= int(ends[2]) < 65536):
+        raise BadInput(f"cannot read {RANGE_VARIABLE}", f"write a range such as {_DEFAULT_RANGE}")
+    return range(int(ends[1]), int(ends[2]) + 1)
 
 
 def bind_error(host: str, port: int) -> OSError | None:
@@ -38,14 +49,14 @@ def assign(
     claimed = set(fixed.values())
     ports = {key: port for key, port in kept.items() if port not in claimed} | fixed
     if unassigned := [key for key, _ in wanted if key not in ports]:
-        candidates = list(set(AUTOMATIC) - others - set(ports.values()))
+        candidates = list(set(automatic()) - others - set(ports.values()))
         random.SystemRandom().shuffle(candidates)
         free = (port for port in candidates if bind_error("0.0.0.0", port) is None)
         ports |= dict(zip(unassigned, free, strict=False))
         if unassigned[-1] not in ports:
             raise Problem(
-                f"cannot find enough free ports from {AUTOMATIC[0]} to {AUTOMATIC[-1]}",
-                "destroy a VO that you no longer need, or fix ports in the inventory",
+                f"cannot find enough free ports from {automatic()[0]} to {automatic()[-1]}",
+                f"destroy a VO that you no longer need, or widen {RANGE_VARIABLE}",
             )
     return ports
 
@@ -55,7 +66,7 @@ def require_free(instance: Instance, held: Container[int]) -> None:
     for name, port in instance.config.ports.items():
         if port not in held:
             setting = f"{instance.inventory_path}.{name}_port"
-            _require_free(str(instance), instance.listen, port, setting)
+            _require_free(str(instance), instance.listen[name], port, setting)
 
 
 def _require_free(what: str, host: str, port: int, setting: str) -> None:

@@ -10,7 +10,7 @@ from tesela_services.contract.messages import Directory, Member
 from tesela_services.contract.names import CENTRE, Identity, Ref
 
 from .desired import Desired, Instance, Zone
-from .routing import LOOPBACK, Routing, port_key
+from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
 from .spec.description import Template
 from .spec.inventory import Place
 from .spec.load import Spec
@@ -23,6 +23,7 @@ class Givens(Model):
     ports: dict[str, int]  # by `port_key`
     software: dict[str, str]  # by `software_key`
     zones: dict[str, Zone]  # by target
+    listed: tuple[str, ...] = ()  # the sites that the registry may know of
 
 
 def software_key(target: str, service: str) -> str:
@@ -49,23 +50,30 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
     members = (
         Member(
             role=one.role,
-            **routing.address(one, routing.host_from(routing.targets[CENTRE], one)).model_dump(),
+            linked=one.view == LINKED,
+            **routing.seen_from(routing.views[CENTRE], one).model_dump(),
         )
         for one in instances
         if one.role
     )
     holders = [one for one in instances if one.role == "key-holder"]
+    relay, inventory = next((one for one in instances if one.role == "relay"), None), spec.inventory
     return Desired(
         vo=vo,
-        threshold=spec.inventory.keys.threshold,
+        threshold=inventory.keys.threshold,
         instances=instances,
-        directory=Directory(members=tuple(sorted(members, key=str))),
+        directory=Directory(
+            members=tuple(sorted(members, key=str)),
+            threshold=inventory.keys.threshold,
+            joining=tuple(sorted({one.site for one in instances if not one.managed})),
+        ),
         key_servers={
-            target: {
-                one.site: routing.address(one, routing.host_from(target, one)) for one in holders
-            }
-            for target in givens.zones
+            view: {one.site: routing.seen_from(view, one) for one in holders}
+            for view in set(routing.views.values())
         },
+        seat=spec.seat,
+        relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
+        departing=tuple(site for site in givens.listed if site not in inventory.sites),
     )
 
 
@@ -77,7 +85,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
         "vo": me.vo,
         "site": me.site,
         "site_title": me.site.upper()[:16],
-        "listen": "0.0.0.0" if contained else routing.listen(ref),
+        "listen": EVERYWHERE if contained else routing.listen(ref),
         "contained": json.dumps(contained),
     }
     chosen = place.settings_of(me.service)
@@ -87,10 +95,12 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
     values |= {f"settings.{key}": str(value) for key, value in settings.items()}
     values |= {f"ports.{port}": str(number) for port, number in ports.items()}
     for need in needs:
-        values[f"needs.{need.service}.host"] = routing.host_for(ref, need)
-        values |= {
-            f"needs.{need.service}.ports.{p}": str(n) for p, n in routing.ports(need).items()
-        }
+        for port in routing.ports(need):
+            address = routing.seen_by(ref, need, port)
+            values[f"needs.{need.service}.ports.{port}"] = str(address.port)
+            values.setdefault(f"needs.{need.service}.host", address.host)
+    listen = {port: routing.listen(ref, port) for port in ports}
+    advertised = () if routing.description(ref).private else place.advertise
     # In a JSON file a value stays inside its string, whatever it holds.
     escaped = {key: json.dumps(value)[1:-1] for key, value in values.items()}
     return Instance(
@@ -99,23 +109,25 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
         description=description,
         target=routing.targets[me.site],
         software=givens.software[software_key(routing.targets[me.site], me.service)],
-        listen=routing.listen(ref),
+        managed=routing.zone(ref).managed,
+        view=routing.views[me.site],
+        listen=listen,
         host=routing.host(ref),
         hidden=routing.hidden(ref),
         doors=routing.doors(ref),
         config=ServiceConfig(
             identity=me,
             ca=givens.ca,
-            listen=values["listen"],
-            names=tuple(
-                dict.fromkeys((routing.host(ref), *place.advertise, LOOPBACK, "localhost"))
-            ),
+            listen=dict.fromkeys(ports, EVERYWHERE) if contained else listen,
+            names=tuple(dict.fromkeys((routing.host(ref), *advertised, LOOPBACK, "localhost"))),
             ports=ports,
             needs={
-                need.service: routing.address(need, routing.host_for(ref, need))
+                need.service: routing.seen_by(ref, need)
                 for need in needs
                 if routing.description(need).role
             },
+            via=routing.via(ref),
+            offers=routing.offers(ref),
             forwards=routing.forwards(ref),
             settings=dict(sorted(settings.items())),
         ),

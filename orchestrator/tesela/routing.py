@@ -1,15 +1,21 @@
-"""Who listens where, and at which address one service finds another. Pure."""
+"""Who listens where, and at which address one service finds another. Pure.
+
+On the centre's machine services dial each other directly. A site anywhere else has a link: all
+that it sends to other sites goes there, and all that is sent to it goes to the relay.
+"""
 
 import ipaddress
 from collections.abc import Mapping
 
-from tesela_services.contract.names import CENTRE, Address, Ref
+from tesela_services.contract.names import CENTRE, Address, Ref, Role
 
 from .desired import Zone, federation_alias, site_alias
 from .spec.description import Description
+from .spec.inventory import Relay
 from .spec.load import Spec
 
-LOOPBACK = "127.0.0.1"
+LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
+LINKED = "link"  # the view of every site that has one
 
 
 def port_key(site: str, service: str, port: str) -> str:
@@ -23,17 +29,35 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def dialled(listen: str) -> str:
+    """How to reach, on its own machine, what listens there."""
+    return {EVERYWHERE: LOOPBACK, "::": "::1"}.get(listen, listen)
+
+
+def through_link(ref: Ref) -> Address:
+    """A link goes by the name in the TLS handshake, so it needs no address."""
+    return Address(site=ref.site, service=ref.service, host=LINKED, port=0)
+
+
 class Routing:
     def __init__(self, spec: Spec, ports: Mapping[str, int], zones: Mapping[str, Zone]) -> None:
         self._places, self._ports, self._zones = spec.inventory.places, ports, zones
+        self._relay = spec.inventory.centre.relay or Relay.model_validate({})
         self.services = {site: spec.services_at(site) for site in self._places}
         self.targets = {site: spec.inventory.target_of(site).key for site in self._places}
+        self.views = {s: LINKED if spec.is_linked(s) else key for s, key in self.targets.items()}
+        near = (zones[view] for view in set(self.views.values()) - {LINKED})
+        self._gateways = tuple(sorted({zone.gateway for zone in near if zone.gateway}))
 
     def zone(self, ref: Ref) -> Zone:
         return self._zones[self.targets[ref.site]]
 
     def description(self, ref: Ref) -> Description:
         return self.services[ref.site][ref.service]
+
+    def playing(self, site: str, role: Role) -> Ref | None:
+        names = (name for name, one in self.services[site].items() if one.role == role)
+        return next((Ref(site=site, service=name) for name in names), None)
 
     def ports(self, ref: Ref) -> dict[str, int]:
         names = self.description(ref).ports
@@ -49,54 +73,87 @@ class Routing:
     def hidden(self, ref: Ref) -> bool:
         return self.zone(ref).contained and self.description(ref).private
 
-    def listen(self, ref: Ref) -> str:
-        private = self.description(ref).private
-        return LOOPBACK if private else self._places[ref.site].listen or LOOPBACK
+    def listen(self, ref: Ref, port: str | None = None) -> str:
+        """For a port; or for the service, if it takes one address for all."""
+        description = self.description(ref)
+        ports = [description.ports[port]] if port else description.ports.values()
+        offered = {"machine" if one.private else one.offered for one in ports}
+        if "place" in offered:
+            return self._places[ref.site].listen or (
+                EVERYWHERE if self.zone(ref).host else LOOPBACK
+            )
+        if "world" in offered and port:
+            return self._relay.listen or (
+                LOOPBACK if is_loopback(self._relay.address or "") else EVERYWHERE
+            )
+        return LOOPBACK
 
     def host(self, ref: Ref) -> str:
-        """As the operator and users reach it. What is bound and what is advertised can differ."""
-        advertised, listen = self._places[ref.site].advertise, self.listen(ref)
-        if advertised and not self.description(ref).private:
-            return advertised[0]
-        return {"0.0.0.0": LOOPBACK, "::": "::1"}.get(listen, listen)
+        """As users reach it. What is bound and what is advertised can differ."""
+        named = (*self._places[ref.site].advertise, self.zone(ref).host)
+        ports = self.description(ref).ports.values()
+        offered = any(port.offered == "place" and not port.private for port in ports)
+        return (offered and named[0]) or dialled(self.listen(ref))
 
     def doors(self, ref: Ref) -> tuple[str, ...]:
         """Containers cannot reach this machine's loopback, so it listens at their gateway too."""
-        wanted = self.description(ref).role and not self.description(ref).private
+        description = self.description(ref)
+        wanted = description.role and not description.private and self.views[ref.site] != LINKED
         if not wanted or self.zone(ref).contained or not is_loopback(self.listen(ref)):
             return ()
-        return tuple(sorted({zone.gateway for zone in self._zones.values() if zone.gateway}))
+        return self._gateways
 
-    def host_from(self, target: str, peer: Ref) -> str:
-        """As the services on a target reach a service of any site."""
-        zone, host = self._zones[target], self.host(peer)
+    def _direct(self, target: str, peer: Ref, port: str) -> Address:
+        zone, host = self._zones[target], dialled(self.listen(peer, port))
         if zone.contained and self.targets[peer.site] == target:
-            return federation_alias(peer)
-        return zone.gateway if zone.gateway and is_loopback(host) else host
+            host = federation_alias(peer)
+        elif zone.gateway and is_loopback(host):
+            host = zone.gateway
+        return Address(site=peer.site, service=peer.service, host=host, port=self.ports(peer)[port])
 
-    def host_for(self, viewer: Ref, peer: Ref) -> str:
-        if viewer.site == peer.site and self.zone(viewer).contained:
-            return site_alias(peer)
-        if self.hidden(viewer) and (way_out := self._way_out(viewer)):
-            return site_alias(way_out)
-        return self.host_from(self.targets[viewer.site], peer)
+    def seen_from(self, view: str, peer: Ref, port: str = "https") -> Address:
+        """As the services of other sites reach it. Sites with one view see all alike."""
+        relay = self.playing(CENTRE, "relay")
+        if view == LINKED:
+            return through_link(peer)
+        if relay and self.views[peer.site] == LINKED:
+            door = self._direct(view, relay, "inner")
+            return Address(site=peer.site, service=peer.service, host=door.host, port=door.port)
+        return self._direct(view, peer, port)
 
-    def _way_out(self, hidden: Ref) -> Ref | None:
-        """A hidden service reaches the centre through the one that it works for."""
-        for name, description in self.services[hidden.site].items():
-            if description.role and not description.private and hidden.service in description.needs:
-                return Ref(site=hidden.site, service=name)
-        return None
+    def seen_by(self, viewer: Ref, peer: Ref, port: str = "https") -> Address:
+        if self.description(peer).role == "relay" and self.description(viewer).role == "link":
+            host, port = self.relay_host(viewer), "tunnel"
+        elif viewer.site == peer.site:
+            contained = self.zone(viewer).contained
+            host = site_alias(peer) if contained else dialled(self.listen(peer, port))
+        elif way_out := self._way_out(viewer):
+            host = site_alias(way_out)
+        else:
+            return self.seen_from(self.views[viewer.site], peer, port)
+        return Address(site=peer.site, service=peer.service, host=host, port=self.ports(peer)[port])
+
+    def relay_host(self, viewer: Ref) -> str:
+        centre = self._zones[self.targets[CENTRE]]
+        named = (self._relay.address, *self._places[CENTRE].advertise, centre.host)
+        return next(filter(None, (*named, self.zone(viewer).sees_us_at)), LOOPBACK)
+
+    def via(self, ref: Ref) -> Address | None:
+        link = self.playing(ref.site, "link")
+        return self.seen_by(ref, link, "out") if link else None
+
+    def offers(self, ref: Ref) -> tuple[Address, ...]:
+        if self.description(ref).role != "link":
+            return ()
+        offered = (self.playing(ref.site, "archive"), self.playing(ref.site, "key-holder"))
+        return tuple(self.seen_by(ref, one) for one in offered if one)
+
+    def _way_out(self, ref: Ref) -> Ref | None:
+        """Without a link, a hidden service reaches the centre through its site's storage."""
+        needed = self.hidden(ref) and self.description(ref).role and self.views[ref.site] != LINKED
+        return self.playing(ref.site, "archive") if needed else None
 
     def forwards(self, ref: Ref) -> tuple[Address, ...]:
-        neighbours = (
-            Ref(site=ref.site, service=name)
-            for name in self.description(ref).needs
-            if name in self.services[ref.site]
-        )
-        served = [one for one in neighbours if self.hidden(one) and self._way_out(one) == ref]
+        served = [one for one in self.needs(ref) if self._way_out(one) == ref]
         far = {need: None for one in served for need in self.needs(one) if need.site != ref.site}
-        return tuple(self.address(need, self.host_for(ref, need)) for need in far)
-
-    def address(self, ref: Ref, host: str) -> Address:
-        return Address(site=ref.site, service=ref.service, host=host, port=self.ports(ref)["https"])
+        return tuple(self.seen_by(ref, need) for need in far)

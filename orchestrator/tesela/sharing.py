@@ -2,52 +2,55 @@
 
 import hashlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.messages import MAX_KEY_HOLDERS, Sharing, SharingOrder
-from tesela_services.contract.names import CENTRE
-
-from .desired import Desired
+from tesela_services.contract.names import CENTRE, Address
 
 # For each key server that answers, the shares that it says it holds.
 Holdings = Mapping[str, frozenset[str]]
 
 
-def reason_to_split(site: str, desired: Desired, current: Sharing | None, held: Holdings) -> str:
+class Terms(NamedTuple):
+    site: str
+    threshold: int
+    servers: Mapping[str, Address]  # every member's, as this site reaches it
+
+
+def reason_to_split(terms: Terms, current: Sharing | None, held: Holdings) -> str:
     """Empty when the shares are as they should be. A holder that is only down stays one."""
     if current is None:
         return "it has no key yet"
-    holders = [holder.site for holder in current.holders]
-    if current.threshold != desired.threshold:
-        return f"the threshold becomes {desired.threshold}"
-    if leaving := [one for one in holders if one not in desired.playing("key-holder")]:
+    holders, share = [holder.site for holder in current.holders], f"{terms.site}/{current.id}"
+    if current.threshold != terms.threshold:
+        return f"the threshold becomes {terms.threshold}"
+    if leaving := [one for one in holders if one not in terms.servers]:
         return f"its holder {leaving[0]} leaves"
-    if lost := [one for one in holders if one in held and f"{site}/{current.id}" not in held[one]]:
+    if lost := [one for one in holders if one in held and share not in held[one]]:
         return f"{lost[0]} has lost its share"
     if len(holders) < min(MAX_KEY_HOLDERS, len(held)):
         return "there are more key servers to hold it"
     return ""
 
 
-def sharing_order(
-    site: str, desired: Desired, current: Sharing | None, held: Holdings
-) -> SharingOrder | None:
+def sharing_order(terms: Terms, current: Sharing | None, held: Holdings) -> SharingOrder | None:
     """None when there is nothing to do."""
-    members = desired.key_servers[desired.playing("archive")[site].target]
     before = [holder.site for holder in current.holders] if current else []
-    split = bool(reason_to_split(site, desired, current, held))
-    holders = _choose(site, before, held) if split else before
-    if len(holders) < desired.threshold:
+    split = bool(reason_to_split(terms, current, held))
+    holders = _choose(terms.site, before, held) if split else before
+    if len(holders) < terms.threshold:
         raise Problem(
-            f"cannot share the key of {site}: {len(holders)} key servers answer, "
-            f"and the threshold is {desired.threshold}",
-            "get the key servers running, then run `tesela up` again",
+            f"cannot share the key of {terms.site}: {len(holders)} key servers answer, "
+            f"and the threshold is {terms.threshold}",
+            "get the key servers running, then try again",
         )
-    addresses = tuple(members[one] for one in dict.fromkeys(holders + before) if one in members)
+    known = (terms.servers.get(one) for one in dict.fromkeys(holders + before))
+    addresses = tuple(filter(None, known))
     if current and not split and addresses == current.holders:
         return None
     return SharingOrder(
-        threshold=desired.threshold, holders=tuple(holders), addresses=addresses, split=split
+        threshold=terms.threshold, holders=tuple(holders), addresses=addresses, split=split
     )
 
 

@@ -5,6 +5,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+SHIPPED = ("services/descriptions", "images", "inventories")
 HEALTH_SCRIPT = "tesela_services/runtime/health.py"
 
 

@@ -23,6 +23,7 @@ from .spec.load import Spec
 LOCK_WAIT_SECONDS = 600
 _RECORD = "state.json"
 DEMO_INVENTORY = "demo.yaml"
+_held: set[Path] = set()  # by this process, which may take a lock again
 
 
 class State(Record):
@@ -34,6 +35,11 @@ class State(Record):
     targets: tuple[TargetChoice, ...]
     # Whether the last change passed its check. Until one does, each `up` checks again.
     proven: bool = False
+    # The sites that the registry may know of, so that one is revoked with care even if it is dead.
+    listed: tuple[str, ...] = ()
+    # The targets where nothing runs any more. They are not looked at, and may be gone for good.
+    idle: tuple[str, ...] = ()
+    inventory_file: str | None = None
 
 
 def tesela_home() -> Path:
@@ -113,6 +119,9 @@ class Home:
     @contextlib.contextmanager
     def locked(self, on_wait: Callable[[], None]) -> Iterator[None]:
         """The kernel's lock on the folder itself, which ends with its holder, however that ends."""
+        if self.folder in _held:
+            yield
+            return
         deadline, waiting = time.monotonic() + LOCK_WAIT_SECONDS, False
         while (descriptor := self._try_lock()) is None:
             if time.monotonic() > deadline:
@@ -125,9 +134,11 @@ class Home:
                 waiting = True
                 on_wait()
             time.sleep(0.1)
+        _held.add(self.folder)
         try:
             yield
         finally:
+            _held.remove(self.folder)
             with contextlib.suppress(OSError):
                 self.folder.rmdir()  # only if nothing was made, or all was destroyed
             os.close(descriptor)

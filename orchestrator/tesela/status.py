@@ -6,7 +6,7 @@ from tesela_services.contract.names import CENTRE
 
 from .desired import Instance
 from .federation import Federation
-from .observed import Observed, Seen
+from .observed import Observed, Seen, awaited
 from .plan import plan
 
 
@@ -24,28 +24,45 @@ def addresses(instance: Instance) -> dict[str, Any]:
 
 
 def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
-    desired = federation.desired
-    services: dict[str, list[dict[str, Any]]] = {}
-    for instance in desired.instances:
-        services.setdefault(instance.site, []).append(
-            _service(instance, observed.get(instance.ref))
-        )
-    sites = [
-        {"name": site, "target": archive.target}
-        | addresses(archive)
-        | _holding(observed.get(archive.ref))
-        | {"services": services[site]}
-        for site, archive in desired.playing("archive").items()
-    ]
-    broker = desired.central("gateway")
-    running = all(one["state"] == "healthy" for place in services.values() for one in place)
+    desired, broker = federation.desired, federation.desired.central("gateway")
+    invited = awaited(desired, {ref: seen.status for ref, seen in observed.items()})
+    services: dict[str, list[dict[str, Any]]] = {CENTRE: []}
+    for one in desired.instances:
+        if one.managed:
+            services.setdefault(one.site, []).append(_service(one, observed.get(one.ref)))
+        elif one.site != CENTRE:
+            state = (
+                "invited"
+                if one.site in invited
+                else "healthy"
+                if one.ref in observed
+                else "unreachable"
+            )
+            unknown = {"pid": None, "host": None, "ports": dict[str, int](), "detail": ""}
+            services.setdefault(one.site, []).append(
+                {"name": one.service, "state": state, **unknown}
+            )
+
+    def place(instance: Instance) -> dict[str, Any]:
+        found: dict[str, Any] = {"dicomweb": None, "dimse": None}
+        if instance.managed:
+            found = addresses(instance)
+        elif instance is not broker:
+            found["dicomweb"] = f"{broker.address.url}/sites/{instance.site}/dicom-web"
+        return {"target": instance.target, **found, "services": services[instance.site]}
+
+    states = {one["state"] for at_place in services.values() for one in at_place}
+    relay = desired.relay and {"host": desired.relay.host, "port": desired.relay.port}
     return {
         "vo": desired.vo,
-        "healthy": running,
+        "healthy": states <= {"healthy", "invited"},
         "pending_steps": len(plan(desired, observed)),
         "ca_file": str(federation.root.ca_file),
-        "centre": {"target": broker.target, **addresses(broker), "services": services[CENTRE]},
-        "sites": sites,
+        "centre": place(broker) | {"relay": relay},
+        "sites": [
+            {"name": site, **_holding(observed.get(archive.ref)), **place(archive)}
+            for site, archive in desired.playing("archive").items()
+        ],
     }
 
 
@@ -66,6 +83,8 @@ def _service(instance: Instance, seen: Seen | None) -> dict[str, Any]:
         detail = seen.health.problem if seen.health else ""
         if seen.status and instance.role == "archive" and not seen.status.sharing:
             state, detail = "unhealthy", "it has no key, so it cannot store"
+        elif seen.status and seen.status.trouble:
+            state, detail = "unhealthy", seen.status.trouble
         elif not seen.found.supervised:
             detail = detail or "nothing would restart it"
     else:

@@ -18,6 +18,7 @@ class Root:
         self._vo = home.vo
         self._folder = home.folder / "trust"
         self.ca_file = self._folder / "ca.pem"
+        self._site_key, self._site_chain = self._folder / "site.key", self._folder / "site.pem"
 
     @property
     def ca(self) -> str:
@@ -46,10 +47,24 @@ class Root:
     def certify_registry(self, request: str) -> str:
         return self._issuer().intermediate(self._vo, certificates.requested_key(request))
 
+    def site_key(self) -> certificates.PrivateKey:
+        """At a joined site, its admin's. There is no root key there."""
+        if not self._site_key.exists():
+            write_whole(self._site_key, certificates.key_pem(certificates.new_key()))
+        return certificates.load_key(self._site_key.read_bytes())
+
+    def adopt(self, ca: str, chain: str) -> None:
+        write_whole(self._site_chain, chain.encode())
+        write_whole(self.ca_file, ca.encode(), mode=0o644)
+
     def operator_tls(self) -> ssl.SSLContext:
         try:
+            if self._site_key.exists():
+                return certificates.tls_context(
+                    self.ca, self._site_chain, self._site_key, server=False
+                )
             return certificates.tls_context(self.ca, self._operator_file(), None, server=False)
-        except (ssl.SSLError, ValueError, TypeError):
+        except (ssl.SSLError, FileNotFoundError, ValueError, TypeError):
             raise self._lost() from None
 
     def _operator_file(self) -> Path:

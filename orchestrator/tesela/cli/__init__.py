@@ -10,7 +10,7 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import data, demo, deploy, image, inspect, inventory
+from . import data, demo, deploy, image, inspect, inventory, join, site
 from .output import complain
 
 app = typer.Typer(
@@ -24,12 +24,14 @@ app = typer.Typer(
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Start": [demo.demo, inventory.init, inventory.validate, inventory.schema],
     "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
+    "Join": [join.join, join.doctor, join.bundle, join.resume],
     "Look": [inspect.status, inspect.check, inspect.logs],
     "Use": [data.token, data.store, data.find, data.get],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
+app.add_typer(site.app, name="site", rich_help_panel="Deploy")
 app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 

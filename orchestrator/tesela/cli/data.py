@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tesela_services.contract.clients import RegistryClient, SearchClient
+from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Refused, Unreachable
 from tesela_services.contract.messages import (
     MAX_TOKEN_SECONDS,
@@ -22,16 +22,15 @@ from tesela_services.contract.messages import (
     Token,
     TokenOrder,
 )
-from tesela_services.contract.names import Address, UserRole
+from tesela_services.contract.names import CENTRE, Address, UserRole
 from tesela_services.contract.part10 import is_uid
 
 from .. import transfer
 from ..federation import Federation, opened
 from ..state import Home
-from .options import FAILED, PARTIAL, Json, Vo
+from .options import FAILED, PARTIAL, Json, Vo, seconds_in
 from .output import complain, count, print_json, say, table
 
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 # What a disc or a file manager puts beside the images.
 _NOT_OBJECTS = ("dicomdir", ".ds_store", "thumbs.db", "desktop.ini")
 
@@ -46,17 +45,15 @@ def token(
     as_json: Json = False,
 ) -> None:
     """Print a bearer token for DICOMweb clients."""
-    length = re.fullmatch(r"([0-9]{1,9}) *([smhd])", expires.strip().lower())
-    seconds = int(length[1]) * _UNITS[length[2]] if length else 0
-    if not 0 < seconds <= MAX_TOKEN_SECONDS:
-        raise BadInput(f"cannot use {expires!r} as a lifetime", "write one from 1s to 366d")
+    seconds = seconds_in(expires, MAX_TOKEN_SECONDS)
     name = (user or _login()).encode(errors="replace").decode()[:200]
 
     async def ask() -> Token:
         async with opened(Home.of(vo)) as federation:
-            registry = federation.desired.central("authority").address
-            order = TokenOrder(role=role, user=name, seconds=seconds)
-            return await RegistryClient(federation.caller, registry).token(order)
+            federation.require_lead("issue tokens")
+            return await federation.registry.token(
+                TokenOrder(role=role, user=name, seconds=seconds)
+            )
 
     issued = asyncio.run(ask())
     if as_json:
@@ -195,8 +192,10 @@ def find(
 
 
 async def _source(federation: Federation, sites: tuple[str, ...]) -> Address:
-    """The broker; or, while that is down, the one site that was named."""
+    """The broker; or the one site that was named while that is down, or that this admin runs."""
     broker = federation.desired.central("gateway").address
+    if federation.desired.seat != CENTRE:
+        return federation.archive(federation.desired.seat).address
     if len(sites) == 1:
         try:
             await SearchClient(federation.caller, broker).status(deadline=3)

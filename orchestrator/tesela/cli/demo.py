@@ -52,7 +52,7 @@ def demo(
     text = "".join(f"{line}\n" for line in [*lines, *(f"  {name}:" for name in names)]).encode()
     spec = spec_of(parse_document(text, str(file)), home.folder)
     write_whole(file, text)
-    report = bring_up(home, spec, yes=yes, quiet=as_json)
+    report = bring_up(home, spec, file, yes=yes, quiet=as_json)
     if not report.ok:
         raise typer.Exit(FAILED)
     images = asyncio.run(_populate(home))

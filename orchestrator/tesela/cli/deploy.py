@@ -26,14 +26,14 @@ File = Annotated[
 ]
 
 
-def _chosen(file: Path | None, vo: str | None) -> tuple[Home, Spec]:
+def _chosen(file: Path | None, vo: str | None) -> tuple[Home, Spec, Path | None]:
     if file is None and (vo or (known_vos() and not DEFAULT_INVENTORY.exists())):
         home = Home.of(vo)
-        return home, home.require().spec
+        return home, home.require().spec, None
     spec = load_spec(file or DEFAULT_INVENTORY)
     if vo and vo.lower() != spec.inventory.vo:
         raise BadInput(f"{file} describes {spec.inventory.vo}, not {vo}", "leave out --vo")
-    return Home.of(spec.inventory.vo), spec
+    return Home.of(spec.inventory.vo), spec, file or DEFAULT_INVENTORY
 
 
 def _step_json(step: Step) -> dict[str, Any]:
@@ -59,8 +59,8 @@ def plan(file: File = None, vo: Vo = None, as_json: Json = False) -> None:
 
 def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False) -> None:
     """Make what runs match the inventory, and prove that it works."""
-    home, spec = _chosen(file, vo)
-    report = bring_up(home, spec, yes=yes, quiet=as_json)
+    home, spec, file = _chosen(file, vo)
+    report = bring_up(home, spec, file, yes=yes, quiet=as_json)
     if as_json:
         steps = [_step_json(s) | report.outcomes[s.id].model_dump() for s in report.steps]
         checks = [verdict.model_dump() for verdict in report.verdicts]
@@ -77,9 +77,16 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
         say(f"  tesela status{option}")
 
 
-def bring_up(home: Home, spec: Spec, *, yes: bool, quiet: bool) -> lifecycle.Report:
+def bring_up(
+    home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool
+) -> lifecycle.Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
-        report = asyncio.run(lifecycle.up(home, spec, watcher))
+        report = asyncio.run(lifecycle.up(home, spec, watcher, file))
+    show_failures(report)
+    return report
+
+
+def show_failures(report: lifecycle.Report) -> None:
     # Steps that failed for one cause give one message.
     for outcome in dict.fromkeys(report.outcomes.values()):
         if outcome.state == "failed":
@@ -88,28 +95,28 @@ def bring_up(home: Home, spec: Spec, *, yes: bool, quiet: bool) -> lifecycle.Rep
         if not verdict.ok:
             name = f"{verdict.site}/{verdict.service}"
             complain(f"{name} failed the check: {verdict.error}", f"see `tesela logs {name}`")
-    return report
 
 
 def vo_option(home: Home) -> str:
     return f" --vo {home.vo}" if len(known_vos()) > 1 else ""
 
 
-def show_addresses(home: Home, report: lifecycle.Report) -> None:
+def show_addresses(home: Home, report: lifecycle.Report, only: str = "") -> None:
     federation = Federation(home, home.require())
     desired = federation.desired
-    if report.steps:
+    shown = [one for one in desired.instances if one.managed and only in ("", one.site)]
+    if report.verdicts:
         say(
             f"\n{home.vo} is up, and passed {count(len(report.verdicts), 'check')}.\n", "bold green"
         )
     else:
         say(f"{home.vo} is up; there was nothing to do.\n", "bold green")
     rows = []
-    for instance in (desired.central("gateway"), *desired.playing("archive").values()):
+    for instance in (one for one in shown if one.role in ("gateway", "archive")):
         found = addresses(instance)
         dimse = f"{found['dimse']['ae_title']} at {instance.at('dimse').authority}"
         rows.append((instance.site, found["dicomweb"], dimse))
-    for instance in desired.instances:
+    for instance in shown:
         if not instance.role:
             ports = instance.description.ports.items()
             urls = (f"{port.protocol}://{instance.at(name).authority}" for name, port in ports)
@@ -126,12 +133,18 @@ def down(vo: Vo = None) -> None:
     say(f"To start again: tesela up --vo {home.vo}")
 
 
-def destroy(vo: Vo = None, yes: Yes = False) -> None:
+def destroy(
+    vo: Vo = None,
+    yes: Yes = False,
+    abandon: Annotated[
+        bool, typer.Option("--abandon", help="Give up on hosts that cannot be reached.")
+    ] = False,
+) -> None:
     """Remove everything that the VO owns: services, images of patients, keys."""
     if vo is None and not known_vos():
         say("There is no VO to destroy.")
         return
     home = Home.of(vo)
     confirm(f"this deletes {home.vo} for good, with every stored image and key", yes)
-    found = lifecycle.destroy(home, Watcher())
+    found = lifecycle.destroy(home, Watcher(), abandon)
     say(f"Destroyed {home.vo}." if found else f"There is no VO called {home.vo} to destroy.")

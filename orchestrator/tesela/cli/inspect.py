@@ -17,7 +17,7 @@ from ..status import describe
 from .options import FAILED, Json, Vo
 from .output import count, print_json, say, table, text
 
-_STATE_STYLES = {"healthy": "green", "stopped": "yellow", "starting": "yellow"}
+_STATE_STYLES = {"healthy": "green", "stopped": "yellow", "starting": "yellow", "invited": "yellow"}
 
 
 async def current_status(home: Home) -> dict[str, Any]:
@@ -52,13 +52,14 @@ def status(vo: Vo = None, as_json: Json = False) -> None:
         f"\n{found['vo']} is {'healthy' if healthy else 'not healthy'}.",
         "green" if healthy else "red",
     )
-    say(f"Search and retrieve from every site at {found['centre']['dicomweb']}")
+    if found["centre"]["dicomweb"]:
+        say(f"Search and retrieve from every site at {found['centre']['dicomweb']}")
     if found["pending_steps"]:
         say(f"`tesela up --vo {found['vo']}` has {count(found['pending_steps'], 'step')} to take.")
 
 
 def _note(place: dict[str, Any], service: dict[str, Any]) -> str:
-    if place.get("key") and service["ports"].get("dimse") == place["dimse"]["port"]:
+    if place.get("key") and service["name"] == "storage":
         key = f"key {place['key']['threshold']} of {len(place['key']['holders'])}"
         return f"{count(place['objects'], 'object')}, {key}"
     return ""
@@ -93,15 +94,15 @@ def check(vo: Vo = None, as_json: Json = False) -> None:
 
 def logs(
     which: Annotated[
-        str, typer.Argument(metavar="SITE[/SERVICE]", help=f"The centre is `{CENTRE}`.")
-    ],
+        str | None, typer.Argument(metavar="SITE[/SERVICE]", help=f"The centre is `{CENTRE}`.")
+    ] = None,
     lines: Annotated[int, typer.Option("--lines", "-n", min=1, help="For each service.")] = 100,
     vo: Vo = None,
 ) -> None:
     """Print the last lines that services logged."""
     home = Home.of(vo)
     federation = Federation(home, home.require())
-    site, _, service = which.lower().partition("/")
+    site, _, service = (which or federation.desired.seat).lower().partition("/")
     site = federation.known_site(site, centre=True)
     here = [instance for instance in federation.desired.instances if instance.site == site]
     chosen = [instance for instance in here if service in ("", instance.service)]

@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from tesela_services.contract.errors import BadInput
 
 DEFAULT_INVENTORY = Path("federation.yaml")
 FAILED, PARTIAL = 1, 3
@@ -13,3 +16,13 @@ Vo = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Agree to remove things, without asking.")]
+
+
+def seconds_in(lifetime: str, most: int) -> int:
+    found = re.fullmatch(r"([0-9]{1,9}) *([smhd])", lifetime.strip().lower())
+    seconds = int(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[found[2]] if found else 0
+    if not 0 < seconds <= most:
+        raise BadInput(
+            f"cannot use {lifetime!r} as a lifetime", f"write one from 1s to {most // 86400}d"
+        )
+    return seconds

@@ -8,6 +8,8 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from tesela_services.contract.names import CENTRE
+
 from ..apply import Outcome
 from ..plan import Step
 from .output import confirm, err, out, say, table, text
@@ -24,8 +26,9 @@ def show_plan(steps: Sequence[Step], to_errors: bool = False) -> None:
 class Watcher:
     """The audience of `up`. With `quiet`, standard output is left for JSON."""
 
-    def __init__(self, *, yes: bool = False, quiet: bool = False) -> None:
-        self._yes = yes
+    def __init__(self, *, yes: bool = False, quiet: bool = False, removable: str = "") -> None:
+        """`removable` is a site whose removal has been agreed to."""
+        self._yes, self._removable = yes, removable
         self._console = err if quiet else out
         self._sites: dict[str, dict[Step, Outcome | None]] = {}
         self._live: Live | None = None
@@ -41,7 +44,8 @@ class Watcher:
         say("Waiting for another tesela command that is changing this VO.", to=err)
 
     def approve(self, steps: Sequence[Step]) -> None:
-        if removed := [str(step.ref) for step in steps if step.action == "remove"]:
+        agreed = (self._removable, CENTRE) if self._removable else ()
+        if removed := [str(s.ref) for s in steps if s.action == "remove" and s.site not in agreed]:
             if not self._yes:
                 show_plan(steps, to_errors=True)
             confirm(f"this removes {', '.join(removed)} (their data is kept)", self._yes)

@@ -1,17 +1,16 @@
 """A service description: what runs, whichever target runs it."""
 
-import re
 import string
 from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from tesela_services.contract.config import CONFIG, IDENTITY
 from tesela_services.contract.names import Role
 
 from .document import Location, quoted
-from .fields import AnyCase, Name, OneOrMore, Section, mistake, unknown
+from .fields import AnyCase, Name, OneOrMore, Section, matching, mistake, unknown
 
 
 class Template(string.Template):
@@ -21,33 +20,27 @@ class Template(string.Template):
                       | (?P<named>(?!)) | (?P<invalid>(?!)) )"""  # type: ignore[assignment]
 
 
-def _matching(pattern: str, what: str, remedy: str) -> AfterValidator:
-    def check(value: str) -> str:
-        if not re.fullmatch(pattern, value):
-            raise mistake(f"cannot use {quoted(value)} as {what}{{where}}", remedy)
-        return value
-
-    return AfterValidator(check)
-
-
 FileName = Annotated[
-    str, _matching(r"(?a)\w[\w.-]{0,99}", "a file name", "use a plain name, without a folder")
+    str, matching(r"(?a)\w[\w.-]{0,99}", "a file name", "use a plain name, without a folder")
 ]
 Variable = Annotated[
-    str, _matching(r"(?a)[A-Za-z_]\w{0,99}", "a variable", "use letters, digits and underscores")
+    str, matching(r"(?a)[A-Za-z_]\w{0,99}", "a variable", "use letters, digits and underscores")
 ]
 Package = Annotated[
-    str, _matching(r"[a-z0-9][a-z0-9+.-]{1,99}", "a package name", "write it as apt does")
+    str, matching(r"[a-z0-9][a-z0-9+.-]{1,99}", "a package name", "write it as apt does")
 ]
 ImageName = Annotated[
-    str, _matching(r"(?a)\w[\w.:/@-]{0,400}", "an image name", "write NAME:TAG or NAME@DIGEST")
+    str, matching(r"(?a)\w[\w.:/@-]{0,400}", "an image name", "write NAME:TAG or NAME@DIGEST")
 ]
-UrlPath = Annotated[str, _matching(r"/[!-~]{0,200}", "a URL path", "start it with /")]
+UrlPath = Annotated[str, matching(r"/[!-~]{0,200}", "a URL path", "start it with /")]
 
 
 class PortDescription(Section):
     protocol: Annotated[Literal["https", "http", "dimse", "tcp"], AnyCase] = "tcp"
     private: bool = Field(False, description="Only for the services of the same site.")
+    offered: Literal["place", "machine", "world"] = Field(
+        "place", description="On its place's `listen` address, on loopback, or (the relay) to all."
+    )
 
 
 class Health(Section):
@@ -66,6 +59,7 @@ class Description(Section):
     name: Name
     summary: str = ""
     scope: Annotated[Literal["site", "centre", "everywhere"], AnyCase] = "everywhere"
+    only_with_links: bool = Field(False, description="For Tesela's own services.")
     role: Role | None = Field(None, description="For Tesela's own services.")
     module: str | None = Field(None, description="For Tesela's own services.")
     software: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Image components.")

@@ -25,10 +25,10 @@ Location = tuple[str | int, ...]
 # Keys are read in any letter case, except those directly under these top-level keys.
 _CASE_MATTERS = (("env",), ("files",))
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _SIGNS = (("\t", "use spaces, not tabs"), ("```", "remove the lines with ```"))
 _UNPRINTABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
@@ -55,23 +55,26 @@ class Document:
         return BadInput(f"{self.name}:{line}: {message}", remedy)
 
 
-def read_document(path: Path) -> Document:
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            return file.read(MAX_BYTES + 1)
     except OSError as error:
         raise BadInput(
             f"cannot read {path}: {str(error.strerror).lower()}",
             "name a YAML file; `tesela init` writes a starter inventory",
         ) from None
-    return parse_document(raw, str(path))
+
+
+def read_document(path: Path) -> Document:
+    return parse_document(read_bytes(path), str(path))
 
 
 def parse_document(raw: bytes, name: str) -> Document:
     document = Document(name)
     if len(raw) > MAX_BYTES:
         raise document.error(1, f"the file is over {MAX_BYTES >> 10} KiB", "is it the right file?")
-    text = _decode(raw)
+    text = decode(raw)
     if odd := _UNPRINTABLE.search(text):
         raise document.error(
             text.count("\n", 0, odd.start()) + 1,
@@ -92,12 +95,16 @@ def parse_document(raw: bytes, name: str) -> Document:
     return document
 
 
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+def encoding_of(raw: bytes) -> str:
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if marked is None and b"\0" in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return marked or "utf-8"
+
+
+def decode(raw: bytes) -> str:
     # Bytes of a legacy code page do no harm in a comment. In a value, _Builder refuses them.
-    text = raw.decode(encoding or "utf-8", errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
     return re.sub(r"(?<![ \t])[ \t]+$", "", text, flags=re.MULTILINE)
 

@@ -112,6 +112,15 @@ def _host(value: str) -> str:
     )
 
 
+def matching(pattern: str, what: str, remedy: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value):
+            raise mistake(f"cannot use {quoted(value)} as {what}{{where}}", remedy)
+        return value
+
+    return AfterValidator(check)
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 

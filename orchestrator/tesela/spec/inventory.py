@@ -18,10 +18,12 @@ from .fields import (
     OneOrMore,
     Port,
     Section,
+    matching,
     mistake,
 )
 
 MAX_SITES = 500
+JOINED = "joined"  # the target of a place that somebody else runs
 
 
 class TargetChoice(Section):
@@ -73,6 +75,18 @@ class Indexer(Service):
     engine: Annotated[Literal["sqlite"], AnyCase] | None = None
 
 
+class Relay(Section):
+    address: Host | None = Field(None, description="Where distant sites dial the centre.")
+    tunnel_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
+    listen: IpAddress | None = Field(None, description="The address to bind; all, by default.")
+
+
+class Link(Section):
+    proxy: Annotated[str, matching(r"http://\S+", "a proxy", "write http://HOST:PORT")] | None = (
+        None
+    )
+
+
 class Place(Section):
     """What the centre and a site have in common."""
 
@@ -89,7 +103,7 @@ class Place(Section):
     def settings_of(self, service: str) -> dict[str, Any]:
         if service in self.services:
             return dict(self.services[service] or {})
-        section: Service | None = getattr(self, service, None)
+        section: Section | None = getattr(self, service, None)
         return section.model_dump(mode="json", exclude_none=True) if section else {}
 
     def path_of(self, site: str, service: str) -> tuple[str, ...]:
@@ -101,6 +115,7 @@ class Place(Section):
 class Site(Place):
     storage: Storage | None = None
     indexer: Indexer | None = None
+    link: Link | None = None
 
 
 class Centre(Place):
@@ -108,6 +123,7 @@ class Centre(Place):
     registry: Service | None = None
     ontology: Service | None = None
     identifier: Service | None = None
+    relay: Relay | None = None
 
 
 class Keys(Section):

@@ -14,7 +14,7 @@ from ..targets import target_class, target_kinds
 from .description import Description, Template
 from .document import Document, Location, quoted, read_document
 from .fields import Port, explain, unknown, validated
-from .inventory import Inventory, Place, TargetChoice, place_path
+from .inventory import JOINED, Inventory, Place, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
 BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained")
@@ -32,10 +32,40 @@ class Spec(Model):
     inventory: Inventory
     descriptions: dict[str, Description] = {}
 
+    @property
+    def seat(self) -> str:
+        """The place whose operator holds this: the centre, or a site that has joined."""
+        joined = self.inventory.target_of(CENTRE).kind == JOINED
+        return next(iter(self.inventory.sites)) if joined else CENTRE
+
+    def is_elsewhere(self, site: str) -> bool:
+        return target_class(self.inventory.target_of(site).kind).elsewhere
+
+    def is_linked(self, site: str) -> bool:
+        """Whether it is on another machine than the centre."""
+        apart = self.inventory.target_of(site).key != self.inventory.target_of(CENTRE).key
+        return apart and (self.is_elsewhere(site) or self.is_elsewhere(CENTRE))
+
     def services_at(self, site: str) -> dict[str, Description]:
-        place = self.inventory.centre if site == CENTRE else self.inventory.sites[site]
-        ours = {name: one for name, one in built_in().items() if one.runs_at(site == CENTRE)}
-        return ours | {name: self.descriptions[name] for name in place.services}
+        inventory, centre = self.inventory, site == CENTRE
+        place = inventory.centre if centre else inventory.sites[site]
+        if centre:
+            links = inventory.centre.relay is not None or any(map(self.is_linked, inventory.sites))
+        else:
+            links = self.is_linked(site)
+        ours = (
+            d for d in built_in().values() if d.runs_at(centre) and (links or not d.only_with_links)
+        )
+        if not centre and inventory.target_of(site).kind == JOINED:
+            # The rest of a joined site is its own business.
+            return {
+                d.name: d.model_copy(update={"needs": ()})
+                for d in ours
+                if d.role in ("archive", "key-holder")
+            }
+        return {d.name: d for d in ours} | {
+            name: self.descriptions[name] for name in place.services
+        }
 
 
 def load_spec(path: Path) -> Spec:
@@ -49,6 +79,13 @@ def spec_of(document: Document, folder: Path) -> Spec:
     for site, place in inventory.places.items():
         if place.target:
             _check_target(place.target, document, (*place_path(site), "target"))
+        settings = place.model_dump(exclude_defaults=True, exclude={"target"})
+        if inventory.target_of(site).kind == JOINED and (site == CENTRE or settings):
+            raise document.error(
+                (*place_path(site), *settings)[: len(place_path(site)) + 1],
+                f"{site} cannot have the target {JOINED}" + " and settings" * (site != CENTRE),
+                "that target is for a site whose own admin runs it, and sets it up",
+            )
         for name in place.services:
             if name not in own:
                 own[name] = _describe(name, folder, document, place.path_of(site, name))
@@ -95,7 +132,7 @@ def _describe(
     description = validated(Description, document.data, document)
     if description.name != name:
         raise document.error(("name",), "the name differs from the file's", f"write `name: {name}`")
-    for key in ("role", "module", "software"):
+    for key in ("role", "module", "software", "only_with_links"):
         if getattr(description, key):
             raise document.error((key,), f"`{key}` is for Tesela's own services", "remove it")
     if description.command[0].startswith(("./", "../")):

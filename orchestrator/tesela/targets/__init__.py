@@ -7,6 +7,7 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol
 
+from tesela_services.contract.caller import Way
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Ref
 
@@ -48,6 +49,7 @@ class Target(Protocol):
     """
 
     Options: ClassVar[type[Section]]
+    elsewhere: ClassVar[bool]  # whether it is another machine than the operator's
 
     def __init__(self, owner: Owner, options: Any) -> None: ...
 
@@ -74,6 +76,12 @@ class Target(Protocol):
 
     def retire(self, ref: Ref) -> None:
         """Remove the service, and keep its volumes. If it is started again, it enrols again."""
+
+    def erase(self, ref: Ref) -> None:
+        """Remove the service and its volumes."""
+
+    def way_to(self, instance: Instance, port: str) -> Way:
+        """Where this command can reach one of its ports."""
 
     def read(self, ref: Ref, name: str) -> bytes | None:
         """A file in the service's home, or None if it is not there."""

@@ -6,9 +6,11 @@ from aiohttp import web
 from ..contract.clients import SearchClient
 from ..contract.errors import BadInput
 from ..contract.messages import MAX_WINDOW, Answer, Match, Query
+from ..contract.names import OPERATOR
 from ..dicom import dimse, qido
 from ..dicom.resources import RETRIEVE_PATHS, ROOT
-from ..runtime.access import role
+from ..runtime.access import member, role
+from ..runtime.directory import Following
 from ..runtime.node import Node
 from ..runtime.web import Route
 from .retrieval import Retrieval
@@ -22,8 +24,8 @@ def _order(match: Match) -> tuple[list[int], str]:
 
 
 async def main(node: Node) -> None:
-    sites = Sites(node.data / "directory.json", await node.join())
-    node.repeat("following the directory", sites.watch)
+    directory = Following(node, await node.join())
+    sites = Sites(directory)
 
     async def search(request: web.Request, query: Query) -> Answer:
         """Any site may fill the page, so each gives its first offset + limit matches."""
@@ -45,11 +47,15 @@ async def main(node: Node) -> None:
             matches=list(itertools.islice(merged, query.offset, end)), missing_sites=missing
         )
 
-    readers, retrieval, routes = role("reader"), Retrieval(node.caller, sites), []
+    readers, retrieval, routes = (
+        role("reader") | member(OPERATOR),
+        Retrieval(node.caller, sites),
+        [],
+    )
     for prefix in ("", "/sites/{site}"):
         routes += qido.routes(readers, search, lambda site: f"/sites/{site}{ROOT}", prefix)
         routes += [
             Route("GET", prefix + ROOT + p, readers, retrieval.handle) for p in RETRIEVE_PATHS
         ]
     dimse.listen(node.config)
-    await node.serve(routes, lambda: {"directory": sites.version})
+    await node.serve(routes, directory.facts)

@@ -2,15 +2,14 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from pathlib import Path
 from typing import TypeVar
 
 from aiohttp import web
 
-from ..contract.clients import RegistryClient
 from ..contract.errors import Problem, Refused
-from ..contract.messages import Directory
 from ..contract.names import Address
+from ..runtime.directory import Following
+from ..runtime.web import PRINCIPAL
 
 T = TypeVar("T")
 
@@ -18,33 +17,27 @@ DEADLINE = 10.0
 
 
 class Sites:
-    """Follows the registry's directory, and keeps a copy for when the registry is away."""
-
-    def __init__(self, cache: Path, registry: RegistryClient) -> None:
-        self._cache, self._registry = cache, registry
-        self._adopt(Directory.load(cache) or Directory())
-
-    def _adopt(self, directory: Directory) -> None:
-        self.version = directory.version
-        self._archives = {m.site: m for m in directory.members if m.role == "archive"}
-        self._published = bool(directory.members)
-
-    async def watch(self) -> None:
-        directory = await self._registry.directory(self.version)
-        if directory.version != self.version:
-            await asyncio.to_thread(directory.save, self._cache)
-            self._adopt(directory)
+    def __init__(self, directory: Following) -> None:
+        self._directory = directory
 
     def chosen(self, request: web.Request, names: Sequence[str] = ()) -> list[Address]:
-        """The site in the path, or those named, or all."""
-        if not self._published:
+        """The site in the path, or those named, or all. A site's own operator gets only that."""
+        directory, caller = self._directory.current, request[PRINCIPAL]
+        if not directory.members:
             raise Refused(503, "cannot answer before the directory is published", "run `tesela up`")
+        archives: dict[str, Address] = {m.site: m for m in directory.members if m.role == "archive"}
         if "site" in request.match_info:
             names = [request.match_info["site"]]
+        if caller.member and not caller.role:
+            if set(names) - {caller.member.site}:
+                raise Refused(403, "cannot look at another site", "ask the VO's lead for a token")
+            names = [caller.member.site]
         for name in names:
-            if name not in self._archives:
+            if name not in archives:
                 raise Refused(404, f"cannot find a site called {name[:64]}", "see `tesela status`")
-        return [self._archives[name] for name in sorted(set(names) or self._archives)]
+        return [
+            archives[name] for name in sorted(set(names) or archives.keys() - directory.awaited)
+        ]
 
 
 def on_behalf(request: web.Request, *more: str) -> dict[str, str]:

@@ -1,31 +1,62 @@
 """Mutual-TLS requests to the services of one VO."""
 
+import asyncio
+import contextlib
 import json
 import os
 import ssl
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import aiohttp
 from aiohttp.http_exceptions import HttpProcessingError
+from cryptography import x509
+from yarl import URL
 
 from .errors import Refused, Unreachable
 from .files import Model
-from .names import Address, tls_name
+from .names import Address, authority, tls_name
 
 M = TypeVar("M", bound=Model)
 
 DEADLINE = 15.0
 CONNECT_DEADLINE = 5.0
 SILENCE_DEADLINE = 120.0
+_FAILURES = (aiohttp.ClientError, HttpProcessingError, TimeoutError)
+
+
+class Way(NamedTuple):
+    """Where a connection really goes."""
+
+    host: str
+    port: int
+    proxy: str | None = None
+    shown: str = ""  # what to call it, where its own address would mislead
+
+    def __str__(self) -> str:
+        proxy = f" through the proxy {URL(self.proxy).host}" if self.proxy else ""
+        return (self.shown or authority(self.host, self.port)) + proxy
+
+    def url(self, path: str) -> str:
+        return f"https://{authority(self.host, self.port)}{path}"
+
+
+Router = Callable[[Address], Awaitable[Way]]
+
+
+async def directly(to: Address) -> Way:
+    return Way(to.host, to.port)
 
 
 class Caller:
-    """Checks that each answer comes from the very service that was meant. Ignores proxies."""
+    """Checks that each answer comes from the very service that was meant.
 
-    def __init__(self, vo: str, tls: ssl.SSLContext) -> None:
-        self._vo = vo
+    It uses a proxy only where its router names one, never one from the environment.
+    """
+
+    def __init__(self, vo: str, tls: ssl.SSLContext, router: Router = directly) -> None:
+        self._vo, self._router = vo, router
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=tls, limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -54,10 +85,12 @@ class Caller:
         timeout = aiohttp.ClientTimeout(
             total=deadline, connect=CONNECT_DEADLINE, sock_read=SILENCE_DEADLINE
         )
+        way = await self._router(to)
         try:
             async with self._session.request(
                 method,
-                to.url + path,
+                way.url(path),
+                proxy=way.proxy,
                 data=data,
                 headers=headers,
                 timeout=timeout,
@@ -67,11 +100,39 @@ class Caller:
                 if response.status >= 300 and response.status not in accept:
                     raise await _refusal(to, response)
                 yield response
-        except (aiohttp.ClientError, HttpProcessingError, TimeoutError) as error:
-            raise Unreachable(
-                f"cannot reach {to} at {to.authority}: {_cause(error)}",
-                "see `tesela status`; `tesela up` starts what is not running",
-            ) from None
+        except _FAILURES as error:
+            raise await self._unreachable(to, way, error) from None
+
+    @asynccontextmanager
+    async def websocket(
+        self, to: Address, way: Way, path: str, heartbeat: float
+    ) -> AsyncIterator[aiohttp.ClientWebSocketResponse]:
+        try:
+            async with asyncio.timeout(DEADLINE):
+                websocket = await self._session.ws_connect(
+                    way.url(path),
+                    proxy=way.proxy,
+                    server_hostname=tls_name(self._vo, to),
+                    heartbeat=heartbeat,
+                    timeout=aiohttp.ClientWSTimeout(ws_close=1),
+                )
+        except aiohttp.WSServerHandshakeError as error:
+            why = "its certificate is revoked" if error.status == 403 else f"status {error.status}"
+            raise Refused(error.status, f"{to} does not take this link: {why}") from None
+        except _FAILURES as error:
+            raise await self._unreachable(to, way, error) from None
+        async with websocket:
+            yield websocket
+
+    async def _unreachable(self, to: Address, way: Way, error: Exception) -> Unreachable:
+        if isinstance(error, aiohttp.ClientConnectorCertificateError):
+            issuer = await issuer_at(way, tls_name(self._vo, to))
+            if issuer and f"Tesela registry of {self._vo}" not in issuer:
+                return intercepted(to, way, issuer)
+        return Unreachable(
+            f"cannot reach {to} at {way}: {cause_of(error)}",
+            "see `tesela status`; `tesela up` starts what is not running",
+        )
 
     async def send(
         self,
@@ -118,10 +179,41 @@ async def _refusal(to: Address, response: aiohttp.ClientResponse) -> Refused:
         return Refused(response.status, f"{to} answered {response.status} {response.reason}")
 
 
-def _cause(error: Exception) -> str:
+async def issuer_at(way: Way, name: str) -> str:
+    """Who issued the certificate that is shown there. Nothing is sent over that connection."""
+    issuers = []
+
+    class Noting(aiohttp.Fingerprint):
+        def check(self, transport: asyncio.Transport) -> None:
+            shown = transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
+            issuers.append(x509.load_der_x509_certificate(shown).issuer.rfc4514_string())
+            raise aiohttp.ServerFingerprintMismatch(b"", b"", way.host, way.port)
+
+    with contextlib.suppress(*_FAILURES, ValueError):
+        async with aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(CONNECT_DEADLINE)
+        ) as session:
+            await session.get(
+                way.url("/"), proxy=way.proxy, ssl=Noting(bytes(32)), server_hostname=name
+            )
+    return issuers[0] if issuers else ""
+
+
+def intercepted(to: object, way: Way, issuer: str) -> Unreachable:
+    return Unreachable(
+        f"cannot trust what answers for {to} at {way}: its certificate is from {issuer[:200]!r}",
+        "if a proxy or a firewall opens TLS there, have it pass this address through unopened",
+    )
+
+
+def cause_of(error: Exception) -> str:
     """Never the library's own text, which can quote a URL and so a patient's name."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"the proxy answers {error.status}"
+    if isinstance(error, aiohttp.ClientProxyConnectionError):
+        return "the proxy does not answer"
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         reason = getattr(error.certificate_error, "verify_message", "it does not verify")
         return f"its certificate is not the expected one ({reason})"

@@ -19,6 +19,8 @@ from .names import Identity, tls_name
 CLOCK_SKEW = timedelta(minutes=5)
 ROOT_LIFETIME = timedelta(days=20 * 365)
 INTERMEDIATE_LIFETIME = timedelta(days=5 * 365)
+# A site's admin may run no command for years, and nothing else could renew theirs.
+SITE_OPERATOR_LIFETIME = INTERMEDIATE_LIFETIME
 SERVICE_LIFETIME = timedelta(days=30)
 
 PrivateKey = ec.EllipticCurvePrivateKey
@@ -177,12 +179,17 @@ def _signed(draft: x509.CertificateBuilder, key: PrivateKey, issuer: x509.Name) 
     return draft.issuer_name(issuer).sign(key, hashes.SHA256())
 
 
-def tls_context(ca: str, chain: Path, key: Path | None, *, server: bool) -> ssl.SSLContext:
+def fingerprint(pem: str) -> str:
+    return x509.load_pem_x509_certificate(pem.encode()).fingerprint(hashes.SHA256()).hex()
+
+
+def tls_context(ca: str, chain: Path | None, key: Path | None, *, server: bool) -> ssl.SSLContext:
     """A context that trusts the VO's root and nothing else."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.load_verify_locations(cadata=ca)
-    context.load_cert_chain(chain, key)
+    if chain:
+        context.load_cert_chain(chain, key)
     if server:
         # People come with a token instead. A certificate that is shown must verify.
         context.verify_mode = ssl.CERT_OPTIONAL

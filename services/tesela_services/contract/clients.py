@@ -12,11 +12,13 @@ from .messages import (
     Certificate,
     Directory,
     Enrolment,
+    Held,
     IndexAnswer,
     IndexPosition,
     IndexQuery,
     IndexUpdate,
     Query,
+    Redemption,
     Renewal,
     Share,
     Sharing,
@@ -24,6 +26,8 @@ from .messages import (
     Status,
     TemplateList,
     TemplateVersion,
+    Ticket,
+    TicketOrder,
     Token,
     TokenOrder,
     Trust,
@@ -59,6 +63,22 @@ class RegistryClient(Client):
     async def publish(self, directory: Directory) -> None:
         await self.caller.send(self.to, "PUT", "/v1/directory", directory)
 
+    async def announce(self, directory: Directory) -> None:
+        """Add its members, so that they can be reached, and take none away."""
+        await self.caller.send(self.to, "PATCH", "/v1/directory", directory)
+
+    async def invite(self, order: TicketOrder) -> Ticket:
+        return await self.caller.ask(Ticket, self.to, "POST", "/v1/invitations", order)
+
+    async def withdraw(self, site: str) -> None:
+        await self.caller.send(self.to, "DELETE", f"/v1/invitations/{site}")
+
+    async def redeem(self, order: Redemption) -> Certificate:
+        return await self.caller.ask(Certificate, self.to, "POST", "/v1/redemptions", order)
+
+    async def arrive(self) -> None:
+        await self.caller.send(self.to, "POST", "/v1/arrivals")
+
     async def trust(self, known: str = "") -> Trust:
         """Answers once the version is not `known`, or after WATCH_SECONDS."""
         path = f"/v1/trust?known={known}"
@@ -75,6 +95,12 @@ class IdentifierClient(Client):
 
 
 class KeyServerClient(Client):
+    async def held_for(self, owner: str) -> tuple[str, ...]:
+        path = f"/v1/shares/{owner}"
+        return (
+            await self.caller.ask(Held, self.to, "GET", path, deadline=KEY_SERVER_DEADLINE)
+        ).held
+
     async def put(self, owner: str, sharing: str, share: Share) -> None:
         await self._send("PUT", owner, sharing, share)
 

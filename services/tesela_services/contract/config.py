@@ -17,13 +17,17 @@ DOORS = "doors.json"
 class ServiceConfig(Record):
     identity: Identity
     ca: str
-    listen: str
+    listen: dict[str, str]  # by port
     names: tuple[str, ...]
     ports: dict[str, int]
     needs: dict[str, Address]
     settings: dict[str, JsonValue]
     # Services that it passes connections to, for those of its site that have no way out.
     forwards: tuple[Address, ...] = ()
+    # At a site with a link: its port, through which all that is not under `needs` there is reached.
+    via: Address | None = None
+    # For a link: the services that the centre may reach through it.
+    offers: tuple[Address, ...] = ()
     # In a container: where the callers that count as this machine's seem to come from.
     local_sources: tuple[str, ...] = ()
 

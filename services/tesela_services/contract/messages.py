@@ -10,6 +10,7 @@ from .names import Address, Name, Ref, Role, UserRole
 
 MAX_KEY_HOLDERS = 5
 MAX_TOKEN_SECONDS = 366 * 86400
+MAX_INVITATION_SECONDS = 90 * 86400
 MAX_PAGE = 10_000
 MAX_WINDOW = 100_000  # offset + limit
 
@@ -20,21 +21,31 @@ class Member(Address):
     """A service in the directory, with the address at which the centre reaches it."""
 
     role: Role
+    linked: bool = False  # reached through its site's link, so that the address is the relay's
 
 
 class Directory(Record):
     members: tuple[Member, ...] = ()
+    threshold: int = 2
+    joining: tuple[Name, ...] = ()  # the sites that their own admins run
+    # The registry's addition: sites that are listed but not there yet, and so miss no search.
+    awaited: tuple[Name, ...] = ()
 
     @property
     def version(self) -> str:
         return _version(self)
+
+    @property
+    def listing(self) -> str:
+        """The version of what the lead published."""
+        return _version(self.model_copy(update={"awaited": ()}))
 
 
 class Trust(Record):
     """What a service needs to judge its callers while the registry is away."""
 
     token_key: str
-    # For "site/service": certificates with a serial number up to this one are revoked.
+    # For "site/service" or "site/*": certificates with a serial number up to this one are revoked.
     revoked: dict[str, int] = {}
 
     @property
@@ -58,6 +69,34 @@ class Enrolment(Ref):
 class Certificate(Model):
     chain: str
     trust: Trust
+
+
+class Greeting(Model):
+    """What the registry tells anyone, so that a newcomer can check its invitation and its clock."""
+
+    vo: str
+    ca: str
+    time: float
+
+
+class TicketOrder(Model):
+    site: Name
+    seconds: int = Field(gt=0, le=MAX_INVITATION_SECONDS)
+
+
+class Ticket(Model):
+    secret: str
+    expires: str
+
+
+class Redemption(Model):
+    site: Name
+    secret: str
+    request: str
+
+
+class Held(Model):
+    held: tuple[str, ...]
 
 
 class TokenOrder(Model):
@@ -112,6 +151,8 @@ class Status(Model):
     version: str
     doors: tuple[str, ...] = ()
     directory: str | None = None
+    awaited: tuple[str, ...] = ()
+    trouble: str = ""  # what is wrong around it, which a restart would not mend
     sharing: Sharing | None = None
     held: tuple[str, ...] = ()  # "owner/sharing id"
     objects: int | None = None

@@ -17,7 +17,17 @@ Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 
 UserRole = Literal["reader", "contributor", "admin"]
 # The part that a service plays. The orchestrator knows these, and no service's name.
-Role = Literal["authority", "archive", "index", "key-holder", "gateway", "templates", "identifiers"]
+Role = Literal[
+    "authority",
+    "archive",
+    "index",
+    "key-holder",
+    "gateway",
+    "templates",
+    "identifiers",
+    "relay",
+    "link",
+]
 
 _URI = re.compile(r"spiffe://([a-z0-9-]+)/([a-z0-9-]+)/([a-z0-9-]+)")
 
@@ -59,12 +69,23 @@ class Address(Ref):
 
     @property
     def authority(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return authority(self.host, self.port)
 
     @property
     def url(self) -> str:
         return f"https://{self.authority}"
 
 
+def authority(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def tls_name(vo: str, ref: Ref) -> str:
     return f"{ref.service}.{ref.site}.{vo}{TLS_SUFFIX}"
+
+
+def ref_of_tls_name(vo: str, name: str) -> Ref | None:
+    service, _, site = name.removesuffix(f".{vo}{TLS_SUFFIX}").partition(".")
+    if name.endswith(TLS_SUFFIX) and all(re.fullmatch(NAME_PATTERN, n) for n in (service, site)):
+        return Ref(site=site, service=service)
+    return None

@@ -84,7 +84,7 @@ def listen(config: ServiceConfig, handlers: Sequence[evt.EventHandlerType] = ())
     entity.maximum_pdu_size = MAX_PDU
     entity.network_timeout = SILENCE_SECONDS
     entity.add_supported_context(_VERIFICATION)
-    address = (config.listen, config.ports["dimse"])
+    address = (config.listen["dimse"], config.ports["dimse"])
     try:
         server = entity.make_server(
             address,

@@ -3,8 +3,10 @@ import asyncio
 from aiohttp import web
 
 from ..contract.errors import Refused
-from ..contract.messages import Share
-from ..runtime.access import LEAD, member
+from ..contract.messages import Held, Share
+from ..contract.names import OPERATOR
+from ..contract.probes import PROBE_OWNER
+from ..runtime.access import OWN_OPERATOR, member
 from ..runtime.database import Database
 from ..runtime.node import Node
 from ..runtime.web import PRINCIPAL, Route, body
@@ -48,25 +50,35 @@ class Shares:
         await asyncio.to_thread(self._database.rows, sql, *_addressed(request))
         await asyncio.to_thread(self._database.checkpoint)
 
+    async def held_for(self, request: web.Request) -> Held:
+        sql = "SELECT owner || '/' || sharing FROM shares WHERE owner = ?"
+        caller, owner = request[PRINCIPAL].member, request.match_info["owner"]
+        if caller is None or caller.site != owner:
+            raise Refused(403, f"cannot tell {caller} of the shares of another site")
+        return Held(
+            held=tuple(row[0] for row in await asyncio.to_thread(self._database.rows, sql, owner))
+        )
+
     def facts(self) -> dict[str, object]:
         rows = self._database.rows("SELECT owner || '/' || sharing FROM shares")
         return {"held": [row[0] for row in rows]}
 
 
 def _addressed(request: web.Request) -> tuple[str, str]:
-    """A site's shares are its storage service's. The lead has `centre`, for probes."""
+    """A site's shares are its storage service's. Operators have only their probes."""
     caller, owner = request[PRINCIPAL].member, request.match_info["owner"]
-    if caller is None or caller.site != owner:
+    if caller is None or owner != (PROBE_OWNER if caller.service == OPERATOR else caller.site):
         raise Refused(403, f"cannot give {caller} access to the shares of another site")
     return owner, request.match_info["sharing"]
 
 
 async def main(node: Node) -> None:
     shares = Shares(Database(node.data / "shares.sqlite", _MIGRATIONS))
-    owners = member("storage") | LEAD
+    owners = member("storage") | OWN_OPERATOR
     await node.join()
     await node.serve(
         [
+            Route("GET", "/v1/shares/{owner}", member(OPERATOR), shares.held_for),
             Route("PUT", _PATH, owners, shares.put),
             Route("GET", _PATH, owners, shares.get),
             Route("DELETE", _PATH, owners, shares.delete),

@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 from aiohttp import web
 from cryptography import x509
@@ -9,24 +11,29 @@ from cryptography import x509
 from ..contract import certificates
 from ..contract.clients import WATCH_SECONDS
 from ..contract.config import IDENTITY
-from ..contract.errors import BadInput
+from ..contract.errors import BadInput, Refused
 from ..contract.messages import (
     Certificate,
     Directory,
     Enrolment,
+    Greeting,
+    Redemption,
     Renewal,
+    Ticket,
+    TicketOrder,
     Token,
     TokenOrder,
     Trust,
 )
-from ..contract.names import OPERATOR, TLS_SUFFIX, Identity
-from ..runtime.access import LEAD, member, role
+from ..contract.names import CENTRE, OPERATOR, TLS_SUFFIX, Identity
+from ..runtime.access import ANYONE, LEAD, member, role
 from ..runtime.credentials import Credentials
 from ..runtime.node import Node
 from ..runtime.web import PRINCIPAL, Route, body
 from .membership import Membership
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
 class Registry:
@@ -58,15 +65,44 @@ class Registry:
         await self._until(lambda: self._books.directory.version != request.query.get("known"))
         return self._books.directory
 
-    async def put_directory(self, request: web.Request) -> None:
-        directory = await body(request, Directory)
+    async def _change(self, change: Callable[[Any], T], argument: object) -> T:
         async with self._published:
-            await asyncio.to_thread(self._books.publish, directory)
+            result = await asyncio.to_thread(change, argument)
             self._published.notify_all()
-        log.info("published a directory of %d services", len(directory.members))
+        return result
+
+    async def put_directory(self, request: web.Request) -> None:
+        await self._change(self._books.publish, await body(request, Directory))
+        log.info("published a directory of %d services", len(self._books.directory.members))
+
+    async def patch_directory(self, request: web.Request) -> None:
+        await self._change(self._books.announce, await body(request, Directory))
+
+    async def get_greeting(self, request: web.Request) -> Greeting:
+        return Greeting(vo=self._node.me.vo, ca=self._node.config.ca, time=time.time())
+
+    async def post_invitation(self, request: web.Request) -> Ticket:
+        order = await body(request, TicketOrder)
+        if order.site not in self._books.directory.joining:
+            raise BadInput(f"cannot invite {order.site}: it is not listed as a joining site")
+        return await asyncio.to_thread(self._books.invitations.issue, order.site, order.seconds)
+
+    async def delete_invitation(self, request: web.Request) -> None:
+        await asyncio.to_thread(self._books.invitations.withdraw, request.match_info["site"])
+
+    async def post_redemption(self, request: web.Request) -> Certificate:
+        order = await body(request, Redemption)
+        chain = await self._change(self._books.admit, order)
+        log.info("%s has used its invitation", order.site)
+        return Certificate(chain=chain, trust=self._books.trust)
+
+    async def post_arrival(self, request: web.Request) -> None:
+        await self._change(self._books.arrive, _member(request).site)
 
     async def post_enrolment(self, request: web.Request) -> Certificate:
         order = await body(request, Enrolment)
+        if _member(request).site not in (CENTRE, order.site):
+            raise Refused(403, f"cannot certify {order} for the operator of another site")
         if order.service == OPERATOR or any(n.lower().endswith(TLS_SUFFIX) for n in order.names):
             raise BadInput(f"cannot certify {order}: it asks for a reserved name")
         identity = Identity(vo=self._node.me.vo, site=order.site, service=order.service)
@@ -75,8 +111,7 @@ class Registry:
 
     async def post_renewal(self, request: web.Request) -> Certificate:
         """A member gets the names that it has, and no others."""
-        identity = request[PRINCIPAL].member
-        assert identity is not None
+        identity = _member(request)
         shown = request.get_extra_info("ssl_object").getpeercert(binary_form=True)
         names = certificates.names_in(x509.load_der_x509_certificate(shown))
         return await self._certify(identity, (await body(request, Renewal)).request, names)
@@ -90,6 +125,12 @@ class Registry:
 
     async def post_token(self, request: web.Request) -> Token:
         return await asyncio.to_thread(self._books.token, await body(request, TokenOrder))
+
+
+def _member(request: web.Request) -> Identity:
+    identity = request[PRINCIPAL].member
+    assert identity is not None
+    return identity
 
 
 async def main(node: Node) -> None:
@@ -108,12 +149,18 @@ async def main(node: Node) -> None:
     node.before_stopping.append(registry.release_watchers)
     await node.serve(
         [
-            Route("POST", "/v1/enrolments", LEAD, registry.post_enrolment),
+            Route("POST", "/v1/enrolments", member(OPERATOR), registry.post_enrolment),
+            Route("GET", "/v1/greeting", ANYONE, registry.get_greeting),
+            Route("POST", "/v1/invitations", LEAD, registry.post_invitation),
+            Route("DELETE", "/v1/invitations/{site}", LEAD, registry.delete_invitation),
+            Route("POST", "/v1/redemptions", ANYONE, registry.post_redemption),
+            Route("POST", "/v1/arrivals", member(OPERATOR), registry.post_arrival),
+            Route("PATCH", "/v1/directory", LEAD, registry.patch_directory),
             Route("POST", "/v1/renewals", member(), registry.post_renewal),
             Route("POST", "/v1/tokens", LEAD, registry.post_token),
             Route("GET", "/v1/trust", member(), registry.get_trust),
             Route("GET", "/v1/directory", member() | role("admin"), registry.get_directory),
             Route("PUT", "/v1/directory", LEAD, registry.put_directory),
         ],
-        lambda: {"directory": books.directory.version},
+        lambda: {"directory": books.directory.listing, "awaited": books.directory.awaited},
     )

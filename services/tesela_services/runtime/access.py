@@ -52,7 +52,10 @@ def member(service: str | None = None, site: str | None = None) -> Rule:
     )
 
 
+ANYONE = Rule("nothing", lambda p: True)
 LEAD = member(OPERATOR, CENTRE)
+# The lead, or the admin of the site where this service runs.
+OWN_OPERATOR = Rule("the certificate of this site's operator", lambda p: bool(p.member and p.role))
 
 
 def identify(request: web.Request, me: Identity, trust: Trust) -> Principal:
@@ -63,8 +66,8 @@ def identify(request: web.Request, me: Identity, trust: Trust) -> Principal:
         return Principal(_token_role(header, me, trust))
     if holder is None:
         raise Refused(401, "cannot let you in without a token", _GET_A_TOKEN)
-    leads = holder.service == OPERATOR and holder.site == CENTRE
-    return Principal("admin" if leads else None, holder)
+    operates = holder.service == OPERATOR and holder.site in (CENTRE, me.site)
+    return Principal("admin" if operates else None, holder)
 
 
 def _holder(certificate: dict[str, Any], me: Identity, trust: Trust) -> Identity:
@@ -72,7 +75,8 @@ def _holder(certificate: dict[str, Any], me: Identity, trust: Trust) -> Identity
     holder = Identity.from_uri(uris[0]) if len(uris) == 1 else None
     if holder is None or holder.vo != me.vo:
         raise Refused(403, f"cannot accept the certificate: it names no member of {me.vo}")
-    if int(certificate["serialNumber"], 16) <= trust.revoked.get(str(holder), 0):
+    revoked = max(trust.revoked.get(name, 0) for name in (str(holder), f"{holder.site}/*"))
+    if int(certificate["serialNumber"], 16) <= revoked:
         raise Refused(403, f"cannot accept the certificate of {holder}: it is revoked")
     return holder
 

@@ -12,9 +12,10 @@ def problem() -> str:
         config = json.load(file)
     if not config["ports"]:
         return ""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config["listen"], config["listen"])
     ours = os.path.exists("identity/key.pem")
-    port = config["ports"]["https"] if ours else next(iter(config["ports"].values()))
+    name = "https" if ours else next(iter(config["ports"]))
+    port, bound = config["ports"][name], config["listen"][name]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound, bound)
     with socket.create_connection((host, port), timeout=5) as plain:
         if not ours:
             return ""

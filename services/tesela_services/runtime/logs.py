@@ -9,6 +9,9 @@ from typing import Any
 
 from ..contract.errors import Problem
 
+# It warns as it is imported, which is before logging starts.
+warnings.filterwarnings("ignore", module="asyncssh")
+
 
 def describe(error: BaseException) -> str:
     """Only our own messages and the system's are safe: a library's may quote a patient's name."""

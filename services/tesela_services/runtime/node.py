@@ -5,6 +5,7 @@ import logging
 import os
 import resource
 import signal
+import socket
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from pathlib import Path
@@ -14,14 +15,15 @@ from aiohttp import web
 
 from .. import __version__
 from ..contract import certificates
-from ..contract.caller import Caller
+from ..contract.caller import Caller, Way
 from ..contract.clients import RegistryClient
 from ..contract.config import CONFIG, DOORS, IDENTITY, TRUST, ServiceConfig
 from ..contract.errors import Problem, Refused
 from ..contract.messages import Status, Trust
+from ..contract.names import Address
 from . import access, pipes
 from .credentials import Credentials
-from .doors import OpenDoors
+from .doors import OpenDoors, Opener, bound
 from .logs import describe, start_logging
 from .web import Route, application
 
@@ -53,6 +55,8 @@ class Node:
         self.me = config.identity
         self.names = certificates.alternative_names(self.me, config.names)
         self.stopping = False
+        # Handlers for its other ports, by name.
+        self.streams: dict[str, Callable[[Any, Any], Awaitable[None]]] = {}
         self.before_stopping: list[Callable[[], Awaitable[None]]] = []
         self._revoked = False
         self._tasks: list[asyncio.Task[None]] = []
@@ -71,7 +75,15 @@ class Node:
         files = (self.config.ca, credentials.chain_file, credentials.key_file)
         self._server_tls = certificates.tls_context(*files, server=True)
         self._client_tls = certificates.tls_context(*files, server=False)
-        self.caller = Caller(self.me.vo, self._client_tls)
+        self.caller = Caller(self.me.vo, self._client_tls, self._way)
+
+    async def _way(self, to: Address) -> Way:
+        near = to.site == self.me.site and to in self.config.needs.values()
+        door = to if near else self.config.via or to
+        return Way(door.host, door.port, shown="" if door is to else "the far end of the link")
+
+    def identify(self, request: web.Request) -> access.Principal:
+        return access.identify(request, self.me, self._trust)
 
     async def follow(self, registrar: Registrar) -> None:
         """Keep the certificate and the trust document fresh. A restart needs no registry."""
@@ -139,7 +151,7 @@ class Node:
 
         app = application(
             [*routes, Route("GET", "/v1/status", access.role("admin"), status)],
-            lambda request: access.identify(request, self.me, self._trust),
+            self.identify,
         )
         runner = web.AppRunner(
             app,
@@ -150,19 +162,29 @@ class Node:
             auto_decompress=False,
         )
         await runner.setup()
-        host, port = self.config.listen, self.config.ports["https"]
-        doors = OpenDoors(self.home / DOORS, runner, port, self._server_tls)
+        openers = self._openers(runner)
+        ports, listen = self.config.ports, self.config.listen
+        inner = {
+            ports[name]: opener
+            for name, opener in openers.items()
+            if listen[name].startswith("127.")
+        }
+        doors = OpenDoors(self.home / DOORS, inner)
+        servers = []
         try:
-            try:
-                await web.TCPSite(runner, host, port, ssl_context=self._server_tls).start()
-                await doors.refresh()
-            except OSError as error:
-                raise cannot_listen(host, port, error) from None
+            for name, opener in openers.items():
+                try:
+                    servers.append(await opener(bound(listen[name], ports[name])))
+                except OSError as error:
+                    raise cannot_listen(listen[name], ports[name], error) from None
+            await doors.refresh()
             for address in self.config.forwards:
-                await pipes.forward(host, address)
-            log.info("%s %s is serving on port %d", self.me, __version__, port)
+                servers.append(await pipes.forward(listen["https"], address))
+            log.info("%s %s is serving on port %d", self.me, __version__, ports["https"])
             await asyncio.Event().wait()
         finally:
+            for server in servers:
+                server.close()
             self.stopping = True
             for task in self._tasks:
                 task.cancel()
@@ -170,6 +192,17 @@ class Node:
                 await hook()
             await runner.cleanup()
             await self.caller.close()
+
+    def _openers(self, runner: web.AppRunner) -> dict[str, Opener]:
+        def https(listener: socket.socket) -> Awaitable[asyncio.Server]:
+            assert runner.server is not None
+            loop = asyncio.get_running_loop()
+            return loop.create_server(runner.server, sock=listener, ssl=self._server_tls)
+
+        def stream(handler: Callable[[Any, Any], Awaitable[None]]) -> Opener:
+            return lambda listener: asyncio.start_server(handler, sock=listener)
+
+        return {"https": https} | {name: stream(handler) for name, handler in self.streams.items()}
 
 
 def cannot_listen(host: str, port: int, error: OSError) -> Problem:

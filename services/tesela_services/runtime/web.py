@@ -10,12 +10,13 @@ from pydantic import ValidationError
 
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Model
-from .access import Principal, Rule
+from .access import ANYONE, Principal, Rule
 from .logs import describe
 
 log = logging.getLogger(__name__)
 
 MAX_BODY = 16 << 20  # of anything but DICOM objects
+MAX_STRANGERS_BODY = 16 << 10
 BODY_DEADLINE = 60.0
 PRINCIPAL = web.RequestKey("principal", Principal)
 
@@ -31,11 +32,12 @@ class Route(NamedTuple):
 
 
 async def content(request: web.Request) -> bytes:
-    too_large = Refused(413, f"cannot take a body of over {MAX_BODY >> 20} MiB", "send less")
-    if (request.content_length or 0) > MAX_BODY:
+    limit = MAX_BODY if request[PRINCIPAL] != Principal(None) else MAX_STRANGERS_BODY
+    too_large = Refused(413, f"cannot take a body of over {limit >> 10:,} KiB", "send less")
+    if (request.content_length or 0) > limit:
         raise too_large
     try:
-        return await asyncio.wait_for(request.read(), BODY_DEADLINE)
+        return await asyncio.wait_for(request.clone(client_max_size=limit).read(), BODY_DEADLINE)
     except web.HTTPRequestEntityTooLarge:
         raise too_large from None
     except TimeoutError:
@@ -70,7 +72,8 @@ def _guarded(
 ) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
     async def handle(request: web.Request) -> web.StreamResponse:
         try:
-            request[PRINCIPAL] = principal = identify(request)
+            principal = Principal(None) if route.rule is ANYONE else identify(request)
+            request[PRINCIPAL] = principal
             if not route.rule.admits(principal):
                 raise Refused(403, f"cannot allow this: it takes {route.rule.who}")
             result = await route.handler(request)

@@ -9,7 +9,7 @@ from ..contract.messages import Answer, Match, Query, Sharing, SharingOrder
 from ..contract.probes import is_probe
 from ..dicom import qido
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
-from ..runtime.access import LEAD, member, role
+from ..runtime.access import OWN_OPERATOR, member, role
 from ..runtime.node import Node
 from ..runtime.web import Route, body
 from . import dimse
@@ -90,9 +90,9 @@ async def main(node: Node) -> None:
             *(Route("HEAD", ROOT + path, readers, wado.locate) for path in RETRIEVE_PATHS),
             Route("POST", f"{ROOT}/studies", writers, stow.handle),
             Route("POST", f"{ROOT}/studies/{{study}}", writers, stow.handle),
-            Route("PUT", "/v1/key/sharing", LEAD, storage.share_key),
-            Route("POST", "/v1/key/proof", LEAD, storage.prove_key),
-            Route("DELETE", "/v1/probes/{study}", LEAD, storage.remove_probe),
+            Route("PUT", "/v1/key/sharing", OWN_OPERATOR, storage.share_key),
+            Route("POST", "/v1/key/proof", OWN_OPERATOR, storage.prove_key),
+            Route("DELETE", "/v1/probes/{study}", OWN_OPERATOR, storage.remove_probe),
         ],
         storage.facts,
     )

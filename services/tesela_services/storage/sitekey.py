@@ -79,39 +79,41 @@ class SiteKey:
     async def private(self) -> X25519PrivateKey:
         if self._private is None:
             if self._rebuilding is None or self._rebuilding.done():
-                record = self._shared()
-                self._rebuilding = asyncio.create_task(
-                    self._rebuild(record, record.sharing.threshold)
-                )
+                self._rebuilding = asyncio.create_task(self._rebuild(self._shared()))
             self._private = await asyncio.shield(self._rebuilding)
         return self._private
 
     async def prove(self) -> None:
-        """Rebuild the key as a restart would, and insist on every holder."""
+        """Rebuild the key as a restart would. A holder may be away, but none may answer wrongly."""
         record = self._shared()
-        await self._rebuild(record, len(record.sharing.holders))
+        for result in await asyncio.gather(
+            *(self._fetch(record, h) for h in record.sharing.holders)
+        ):
+            if isinstance(result, Refused):
+                raise result
+        await self._rebuild(record)
 
-    async def _fetch(self, record: KeyRecord, holder: Address) -> Share | str:
+    async def _fetch(self, record: KeyRecord, holder: Address) -> Share | Problem:
         try:
             share = await KeyServerClient(self._caller, holder).get(self._site, record.sharing.id)
         except Refused as refusal:
-            return f"{holder}: {refusal.message}"
+            return Refused(502, f"{holder}: {refusal.message}")
         except Problem as problem:
-            return problem.message
+            return problem
         intact = _fingerprint(share) == record.fingerprints[holder.site]
-        return share if intact else f"the share at {holder} is damaged"
+        return share if intact else Refused(502, f"the share at {holder} is damaged")
 
-    async def _rebuild(self, record: KeyRecord, wanted: int) -> X25519PrivateKey:
+    async def _rebuild(self, record: KeyRecord) -> X25519PrivateKey:
         fetches = [asyncio.create_task(self._fetch(record, h)) for h in record.sharing.holders]
-        shares, failures = [], []
+        wanted, shares, failures = record.sharing.threshold, [], []
         try:
             for fetch in asyncio.as_completed(fetches):
-                if isinstance(result := await fetch, str):
-                    failures.append(result)
+                if isinstance(result := await fetch, Problem):
+                    failures.append(result.message)
                     continue
                 shares.append(result)
                 if len(shares) == wanted:
-                    key = combine(shares[: record.sharing.threshold])
+                    key = combine(shares)
                     if key.public_key().public_bytes_raw().hex() != record.public_key:
                         raise Refused(500, f"the shares do not make the key of {self._site}")
                     return key
@@ -140,6 +142,8 @@ class SiteKey:
         holders = tuple({a.site: a for a in order.addresses if a.site in order.holders}.values())
         if not order.threshold <= len(holders) == len(order.holders):
             raise BadInput(f"cannot split a key {order.threshold} of {len(holders)}")
+        if any(holder.service != "keyserver" for holder in holders):
+            raise BadInput("cannot give a share to anything but a key server")
         old = self._record
         if old is None and await asyncio.to_thread(self._in_use):
             raise Refused(

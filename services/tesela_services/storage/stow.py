@@ -11,7 +11,7 @@ from ..contract import multipart
 from ..contract.errors import BadInput, Problem, Refused
 from ..dicom.qido import element
 from ..dicom.resources import ROOT, Resource, origin
-from ..runtime.access import LEAD
+from ..runtime.access import OWN_OPERATOR
 from ..runtime.web import BODY_DEADLINE, PRINCIPAL
 from .archive import Archive, Intake, failure_status
 from .envelope import CHUNK
@@ -91,7 +91,7 @@ class _Upload:
             intake.feed(rest)
         try:
             entry = intake.commit(
-                study=self._study, may_probe=LEAD.admits(self._request[PRINCIPAL])
+                study=self._study, may_probe=OWN_OPERATOR.admits(self._request[PRINCIPAL])
             )
         except Problem as problem:
             self._failed.append(_reference(*intake.examination.uids()) | _reason(problem))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
+from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CERTIFICATE, CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem, Unreachable
 from tesela_services.contract.names import Ref
@@ -16,7 +17,7 @@ from ...desired import Instance, Zone, federation_alias, site_alias
 from ...engine import Engine, archive, if_present
 from ...images.build import Builder, pull
 from ...images.recipes import HEALTH_COMMAND, HOME, USER, VOLUME, Recipe, base_image
-from ...routing import is_loopback
+from ...routing import dialled, is_loopback
 from ...spec.description import Description, ImageName
 from ...spec.fields import Name, Network, Section
 from .. import Found, Owner
@@ -36,6 +37,7 @@ class DockerOptions(Section):
 
 class DockerTarget:
     Options: ClassVar[type[Section]] = DockerOptions
+    elsewhere: ClassVar[bool] = False
 
     def __init__(self, owner: Owner, options: DockerOptions) -> None:
         self._options, self._engine, self._labels = options, Engine(), Labels(owner)
@@ -88,7 +90,7 @@ class DockerTarget:
                 f"cannot start {instance} on Docker: it has no image",
                 f"add `image` or `packages` to {instance.service}.yaml",
             )
-        if is_loopback(instance.host) and not instance.hidden:
+        if not instance.hidden:
             container = self._inspect(self._name(instance))
             running = container and container["State"]["Running"]
             held = container["HostConfig"]["PortBindings"] or {} if container and running else {}
@@ -136,16 +138,18 @@ class DockerTarget:
     def _create(self, instance: Instance) -> None:
         name, description = self._name(instance), instance.description
         labels = self._labels.of(instance.site, instance.service)
-        published = [
-            n for p, n in instance.config.ports.items() if not description.ports[p].private
-        ]
+        published = {
+            number: (instance.listen[port], number)
+            for port, number in instance.config.ports.items()
+            if not description.ports[port].private
+        }
         (first, alias), *others = self._aliases(instance).items()
         with self._engine.doing(f"create {instance}") as api:
             api.create_volume(name, labels=labels)
             memory = f"{description.resources.memory_mb}m"
             confinement = api.create_host_config(
                 binds={name: {"bind": VOLUME, "mode": "rw"}},
-                port_bindings={port: (instance.listen, port) for port in published},
+                port_bindings=published,
                 network_mode=first,
                 restart_policy={"Name": "unless-stopped"},
                 mem_limit=memory,
@@ -165,7 +169,7 @@ class DockerTarget:
                 environment=instance.env,
                 user=f"{USER}:{USER}",
                 working_dir=HOME,
-                ports=published,
+                ports=list(published),
                 labels=labels | {DIGEST: instance.digest},
                 host_config=confinement,
                 networking_config={"EndpointsConfig": {first: {"Aliases": [alias]}}},
@@ -180,7 +184,7 @@ class DockerTarget:
     ) -> dict[str, bytes | None]:
         sources = [networks[self._networks.of_site(instance.site)]["Subnet"]]
         # Some engines make every caller of a published port look like the gateway.
-        if is_loopback(instance.listen):
+        if all(map(is_loopback, instance.listen.values())):
             sources.append(networks[self._networks.federation]["Gateway"])
         config = instance.config.model_copy(update={"local_sources": tuple(sources)})
         folders: dict[str, bytes | None] = dict.fromkeys((IDENTITY, *instance.description.volumes))
@@ -195,6 +199,14 @@ class DockerTarget:
         self.stop(ref)
         with self._engine.doing(f"remove {ref}") as api, if_present():
             api.remove_container(self._name(ref), v=True, force=True)
+
+    def erase(self, ref: Ref) -> None:
+        self.retire(ref)
+        with self._engine.doing(f"delete the data of {ref}") as api, if_present():
+            api.remove_volume(self._name(ref))
+
+    def way_to(self, instance: Instance, port: str) -> Way:
+        return Way(dialled(instance.listen[port]), instance.config.ports[port])
 
     def read(self, ref: Ref, name: str) -> bytes | None:
         with self._engine.doing(f"read from {ref}") as api, if_present():

@@ -51,7 +51,9 @@ class Supervision:
         root, owner = make_folder(self._root), self._owner
         with contextlib.suppress(FileExistsError):
             os.mkfifo(root / units.WAKE, 0o600)
-        modules = [one.module for one in built_in().values() if one.module]
+        modules = [
+            one.module for one in built_in().values() if one.module and not one.only_with_links
+        ]
         program = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
         environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
         with (

@@ -11,6 +11,7 @@ from typing import ClassVar
 
 import psutil
 
+from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, read_if_present, write_whole
@@ -18,6 +19,7 @@ from tesela_services.contract.names import Ref
 
 from ... import ports
 from ...desired import Instance, Zone
+from ...routing import dialled
 from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Section
@@ -32,6 +34,7 @@ _SERVICE_VARIABLE = "TESELA_SERVICE"
 
 class LocalTarget:
     Options: ClassVar[type[Section]] = Section
+    elsewhere: ClassVar[bool] = False
 
     def __init__(self, owner: Owner, options: Section) -> None:
         self._owner = owner
@@ -109,6 +112,25 @@ class LocalTarget:
         shutil.rmtree(self._folder(ref) / units.HOME / IDENTITY, ignore_errors=True)
         (self._folder(ref) / units.UNIT).unlink(missing_ok=True)
 
+    def erase(self, ref: Ref) -> None:
+        self.retire(ref)
+        if self._folder(ref).exists():
+            shutil.rmtree(self._folder(ref))
+        with contextlib.suppress(OSError):
+            self._folder(ref).parent.rmdir()
+
+    def way_to(self, instance: Instance, port: str) -> Way:
+        return Way(dialled(instance.listen[port]), instance.config.ports[port])
+
+    def resume(self) -> None:
+        """Start what was running when the machine went down, if anything was."""
+        if self._any_enabled():
+            self._supervision.ensure()
+
+    def _any_enabled(self) -> bool:
+        found = (Unit.load(path) for path in self._root.glob(f"*/*/{units.UNIT}"))
+        return any(unit and unit.enabled for unit in found)
+
     def read(self, ref: Ref, name: str) -> bytes | None:
         return read_if_present(self._folder(ref) / units.HOME / name)
 
@@ -129,8 +151,7 @@ class LocalTarget:
         return []
 
     def settle(self) -> None:
-        found = (Unit.load(path) for path in self._root.glob(f"*/*/{units.UNIT}"))
-        if not any(unit and unit.enabled for unit in found):
+        if not self._any_enabled():
             self._supervision.stop()
 
     def destroy(self) -> None:

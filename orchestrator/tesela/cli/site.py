@@ -1,0 +1,272 @@
+"""`tesela site ...`: changing who is in the VO, in its inventory and for real."""
+
+import asyncio
+import ipaddress
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+import psutil
+import typer
+
+from tesela_services.contract import certificates
+from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.files import write_whole
+from tesela_services.contract.messages import MAX_INVITATION_SECONDS, TicketOrder
+from tesela_services.contract.names import CENTRE
+
+from .. import lifecycle
+from ..federation import Federation, opened, state_for
+from ..joining.invitation import Invitation
+from ..spec.document import parse_document, read_bytes
+from ..spec.edit import edited
+from ..spec.inventory import JOINED, TargetChoice
+from ..spec.load import Spec, spec_of
+from ..state import Home
+from .deploy import bring_up, show_addresses, show_failures
+from .options import FAILED, Vo, Yes, seconds_in
+from .output import confirm, err, say
+from .progress import Watcher
+
+app = typer.Typer(help="Add, invite and remove sites.", no_args_is_help=True)
+
+SiteName = Annotated[str, typer.Argument(metavar="NAME")]
+InventoryFile = Annotated[
+    Path | None, typer.Option("--inventory", metavar="FILE", help="The one last used, by default.")
+]
+CentreAddress = Annotated[
+    str | None,
+    typer.Option("--address", metavar="HOST[:PORT]", help="Where distant sites dial the centre."),
+]
+
+
+class _Draft:
+    """The inventory as it is being edited."""
+
+    def __init__(self, home: Home, file: Path | None) -> None:
+        state = home.require()
+        if state.spec.seat != CENTRE:
+            raise BadInput(f"only the lead of {home.vo} can change its sites", "ask them")
+        if not (file or state.inventory_file):
+            raise BadInput("cannot tell where the inventory is", "name it with --inventory")
+        self.home, self.file = home, (file or Path(state.inventory_file or "")).resolve()
+        self._raw = self._saved = read_bytes(self.file)
+        if self.spec.inventory.vo != home.vo:
+            raise BadInput(
+                f"{self.file} does not describe {home.vo}", "name another with --inventory"
+            )
+
+    @property
+    def spec(self) -> Spec:
+        return spec_of(parse_document(self._raw, str(self.file)), self.file.parent)
+
+    def set(self, *path: str, value: Any) -> None:
+        self._raw = edited(self._raw, str(self.file), path, value)
+
+    def set_address(self, address: str) -> None:
+        _, host, port = _split(address, "an address")
+        self.set(CENTRE, "relay", "address", value=host)
+        if port:
+            self.set(CENTRE, "relay", "tunnel_port", value=port)
+
+    def save(self) -> None:
+        """Only what is valid."""
+        if self.spec and self._raw != self._saved:
+            write_whole(self.file, self._raw, mode=self.file.stat().st_mode & 0o777)
+
+    def apply(self, *, yes: bool, quiet: bool = False) -> lifecycle.Report:
+        return bring_up(self.home, self.spec, self.file, yes=yes, quiet=quiet)
+
+
+@contextmanager
+def _editing(vo: str | None, file: Path | None) -> Iterator[_Draft]:
+    home = Home.of(vo)
+    with home.locked(Watcher().waiting):
+        yield _Draft(home, file)
+
+
+def _split(text: str, what: str) -> tuple[str | None, str, int | None]:
+    try:
+        parts = urlsplit(f"//{text}")
+        if parts.hostname and not parts.path and parts.password is None:
+            # An alias in ~/.ssh/config keeps its letter case.
+            at = text.lower().rindex(parts.hostname)
+            return parts.username, text[at : at + len(parts.hostname)], parts.port
+    except ValueError:
+        pass
+    raise BadInput(f"cannot use {text!r} as {what}", "write HOST or HOST:PORT")
+
+
+@app.command()
+def add(
+    name: SiteName,
+    ssh: Annotated[
+        str | None, typer.Option(metavar="USER@HOST[:PORT]", help="Install it there.")
+    ] = None,
+    key_file: Annotated[
+        Path | None, typer.Option(help="The SSH key, if not the usual one.")
+    ] = None,
+    target: Annotated[str | None, typer.Option(help="Else the VO's own.")] = None,
+    address: CentreAddress = None,
+    inventory: InventoryFile = None,
+    vo: Vo = None,
+    yes: Yes = False,
+) -> None:
+    """Add a site to the inventory, and deploy it."""
+    name, choice = name.lower(), dict[str, Any]({"kind": target.lower()} if target else {})
+    if ssh and target not in (None, "ssh"):
+        raise BadInput("--ssh and --target name two places", "leave one out")
+    if ssh:
+        user, host, port = _split(ssh, "an SSH host")
+        given = {"user": user, "port": port, "key_file": key_file and str(key_file.resolve())}
+        choice = {"kind": "ssh", "host": host} | {
+            key: value for key, value in given.items() if value
+        }
+    with _editing(vo, inventory) as draft:
+        had = draft.spec.inventory.sites.get(name)
+        if had is None:
+            draft.set(
+                "sites", name, value={"target": choice if ssh else choice["kind"]} if choice else {}
+            )
+        elif choice and TargetChoice(**choice).key != draft.spec.inventory.target_of(name).key:
+            raise BadInput(
+                f"there is a site called {name} on another target", "choose another name"
+            )
+        if address:
+            draft.set_address(address)
+        # What cannot work is found before the file is touched.
+        federation = Federation(draft.home, state_for(draft.home, draft.spec))
+        for instance in federation.desired.instances:
+            if instance.site == name:
+                federation.target_of(instance).preflight(instance)
+        draft.save()
+        report = draft.apply(yes=yes)
+    if not report.ok:
+        raise typer.Exit(FAILED)
+    show_addresses(draft.home, report, only=name)
+
+
+@app.command()
+def invite(
+    name: SiteName,
+    expires: Annotated[str, typer.Option(help="Its lifetime, such as 12h or 30d.")] = "7d",
+    withdraw: Annotated[bool, typer.Option("--withdraw", help="Make the open one void.")] = False,
+    address: CentreAddress = None,
+    inventory: InventoryFile = None,
+    vo: Vo = None,
+    yes: Yes = False,
+) -> None:
+    """Print the line with which a hospital joins. It works once, and replaces an earlier one."""
+    name, seconds = name.lower(), seconds_in(expires, MAX_INVITATION_SECONDS)
+    with _editing(vo, inventory) as draft:
+        known = draft.spec.inventory
+        if (withdraw or name in known.sites) and not (
+            name in known.sites and known.target_of(name).kind == JOINED
+        ):
+            raise BadInput(
+                f"{name} is not an invited site", "see `tesela status`, and choose another name"
+            )
+        if withdraw:
+            asyncio.run(_withdraw(draft.home, name))
+            say(
+                f"The invitation for {name} is void. `tesela site remove {name}` drops the site.",
+                to=err,
+            )
+            return
+        if name not in known.sites:
+            draft.set("sites", name, value={"target": JOINED})
+        named = known.centre.advertise or (known.centre.relay and known.centre.relay.address)
+        if address or not (named or draft.spec.is_elsewhere(CENTRE)):
+            draft.set_address(address or _own_address())
+        draft.save()
+        if not draft.apply(yes=yes, quiet=True).ok:
+            raise typer.Exit(FAILED)
+        asyncio.run(_invite(draft.home, name, seconds))
+
+
+async def _withdraw(home: Home, site: str) -> None:
+    async with opened(home) as federation:
+        await federation.registry.withdraw(site)
+
+
+async def _invite(home: Home, site: str, seconds: int) -> None:
+    async with opened(home) as federation:
+        ticket = await federation.registry.invite(TicketOrder(site=site, seconds=seconds))
+        relay, ca = federation.desired.relay, certificates.fingerprint(federation.root.ca)
+        assert relay is not None
+        if site not in (await federation.registry.status()).awaited:
+            say(
+                f"{site} has joined before. Using this invitation revokes its certificates.",
+                "yellow",
+                err,
+            )
+    invitation = Invitation(
+        vo=home.vo, site=site, host=relay.host, port=relay.port, ca=ca, secret=ticket.secret
+    )
+    say(f"\nSend this line to the admin of {site}, who runs `tesela join LINE`.", to=err)
+    say(f"It works once, until {ticket.expires}. Their machine dials {relay.authority}.\n", to=err)
+    print(invitation.line())
+
+
+def _own_address() -> str:
+    """The first address of this machine that is not a container network's."""
+    stats = psutil.net_if_stats()
+    for interface, addresses in psutil.net_if_addrs().items():
+        if stats[interface].isup and not interface.startswith(("docker", "br-", "veth", "virbr")):
+            for one in addresses:
+                if (
+                    one.family == socket.AF_INET
+                    and not ipaddress.ip_address(one.address).is_loopback
+                ):
+                    return one.address
+    raise BadInput("cannot tell where hospitals reach this machine", "say so with --address HOST")
+
+
+@app.command()
+def remove(
+    name: SiteName,
+    delete_data: Annotated[
+        bool, typer.Option("--delete-data", help="Its images too, for good.")
+    ] = False,
+    inventory: InventoryFile = None,
+    vo: Vo = None,
+    yes: Yes = False,
+) -> None:
+    """Share other sites' keys again, then revoke a site and stop it. Its data stays."""
+    name = name.lower()
+    with _editing(vo, inventory) as draft:
+        before, known = draft.home.require(), draft.spec.inventory
+        if name not in known.sites:
+            raise BadInput(
+                f"{draft.file} has no site called {name!r}", f"use one of: {', '.join(known.sites)}"
+            )
+        if delete_data and known.target_of(name).kind == JOINED:
+            raise BadInput(
+                f"the data of {name} is its admin's", "they delete it with `tesela destroy`"
+            )
+        if known.keys.threshold > max(2, len(known.sites)):
+            raise Problem(
+                f"cannot remove {name}: the {len(known.sites)} key servers that would be left "
+                f"are fewer than the threshold, {known.keys.threshold}",
+                f"lower keys.threshold in {draft.file}, or add a site first",
+            )
+        draft.set("sites", name, value=None)
+        confirm(f"this revokes {name}, and {'deletes' if delete_data else 'keeps'} its data", yes)
+        with Watcher(yes=yes, removable=name) as watcher:
+            report = asyncio.run(lifecycle.up(draft.home, draft.spec, watcher, draft.file))
+        show_failures(report)
+        if name in draft.home.require().listed:
+            draft.home.save(draft.home.require().model_copy(update={"spec": before.spec}))
+            raise Problem(f"{name} was not removed", "mend the above, and run this again")
+        draft.save()
+        if delete_data:
+            target = Federation(draft.home, before).targets[known.target_of(name).key]
+            for found in target.observe():
+                if found.site == name:
+                    target.erase(found.ref)
+    say(f"Removed {name}. Its data is {'deleted' if delete_data else 'kept'}.")
+    if not report.ok:
+        raise typer.Exit(FAILED)

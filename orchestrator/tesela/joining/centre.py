@@ -1,0 +1,79 @@
+"""The first contact with a centre, of which only an address and a fingerprint are known."""
+
+import time
+import urllib.request
+from typing import NamedTuple
+
+import aiohttp
+from yarl import URL
+
+from tesela_services.contract import certificates
+from tesela_services.contract.caller import DEADLINE, Way, cause_of, intercepted, issuer_at
+from tesela_services.contract.errors import BadInput, Problem, Unreachable
+from tesela_services.contract.messages import Greeting
+from tesela_services.contract.names import CENTRE, Address, tls_name
+
+from .. import preflight
+from ..routing import is_loopback
+
+REGISTRY = Address(site=CENTRE, service="registry", host="relay", port=0)
+
+
+class Centre(NamedTuple):
+    vo: str
+    way: Way
+    ca: str  # its fingerprint
+
+
+def proxy_for(host: str, chosen: str | None) -> str | None:
+    """The one that was chosen, where an empty one means none, or else the environment's."""
+    if chosen is None and not is_loopback(host) and not urllib.request.proxy_bypass(host):
+        chosen = urllib.request.getproxies().get("https")
+    if not chosen:
+        return None
+    try:
+        url = URL(chosen if "://" in chosen else f"http://{chosen}")
+        if url.scheme == "http" and url.host and url.port:
+            return str(url)
+    except ValueError:
+        pass
+    raise BadInput(
+        "cannot use that proxy", "write http://HOST:PORT, with USER:PASSWORD@ if need be"
+    )
+
+
+async def greet(centre: Centre) -> Greeting:
+    """Unverified, so it is believed only where it matches the fingerprint. It is sent no secret."""
+    way, name = centre.way, tls_name(centre.vo, REGISTRY)
+    issuer = await issuer_at(way, name)
+    if issuer and "Tesela registry of" not in issuer:
+        raise intercepted("the centre", way, issuer)
+    try:
+        async with (
+            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(DEADLINE)) as session,
+            session.get(
+                way.url("/v1/greeting"),
+                proxy=way.proxy,
+                ssl=False,
+                server_hostname=name,
+                allow_redirects=False,
+            ) as reply,
+        ):
+            greeting = Greeting.model_validate_json(await reply.content.read(1 << 16))
+            ours = certificates.fingerprint(greeting.ca) == centre.ca
+    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+        raise Unreachable(
+            f"cannot reach the centre of {centre.vo} at {way}: {cause_of(error)}",
+            f"ask for a firewall rule: outgoing TCP to {way.host} port {way.port}; or use --proxy",
+        ) from None
+    if not ours:
+        raise Problem(
+            f"the invitation is for another federation than the one at {way}: "
+            "their certificate authorities differ",
+            "ask the VO's lead for a new one",
+        )
+    return greeting
+
+
+def require_same_time(greeting: Greeting) -> None:
+    preflight.require_clock(time.time() - greeting.time, "this machine", "the centre")

@@ -1,0 +1,92 @@
+"""From an invitation to a site that `up` can bring up. Every part of it can be run again."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+from tesela_services.contract import certificates
+from tesela_services.contract.caller import Caller, Way
+from tesela_services.contract.clients import RegistryClient
+from tesela_services.contract.errors import BadInput, Refused
+from tesela_services.contract.files import read_if_present, write_whole
+from tesela_services.contract.messages import Redemption
+from tesela_services.contract.names import CENTRE, Address
+
+from ..federation import Federation, state_for
+from ..spec.document import Document
+from ..spec.fields import validated
+from ..spec.inventory import JOINED, Inventory
+from ..spec.load import Spec
+from ..state import Home, State
+from ..trust import Root
+from .centre import REGISTRY
+from .invitation import Invitation
+
+
+def joined_state(home: Home, invitation: Invitation | None) -> State | None:
+    """What an earlier `join` left here, if it was for this site."""
+    state = home.load()
+    if state is None:
+        home.require_unused()
+        return None
+    ca, seat = Root(home).ca, state.spec.seat
+    foreign = invitation and ca and certificates.fingerprint(ca) != invitation.ca
+    if seat == CENTRE or foreign or (invitation and seat != invitation.site):
+        what = "another federation's site" if foreign else "the centre" if seat == CENTRE else seat
+        raise BadInput(
+            f"cannot join here: {home.folder} holds {what}, in a VO called {home.vo}",
+            "give this site a state folder of its own with TESELA_HOME",
+        )
+    return state
+
+
+def site_spec(old: State | None, invitation: Invitation | None, choices: Mapping[str, Any]) -> Spec:
+    """`choices` are by dotted key of a site; those that are None keep what they were."""
+    inventory = old.spec.inventory.model_dump(mode="json", exclude_none=True) if old else {}
+    if invitation:
+        relay = {"address": invitation.host, "tunnel_port": invitation.port}
+        inventory |= {"vo": invitation.vo, "centre": {"target": JOINED, "relay": relay}}
+        inventory.setdefault("sites", {invitation.site: {}})
+    [site] = inventory["sites"].values()
+    for key, value in choices.items():
+        *section, name = key.split(".")
+        if value is not None:
+            (site.setdefault(section[0], {}) if section else site)[name] = value or None
+    try:
+        return Spec(inventory=validated(Inventory, inventory, Document("")))
+    except BadInput as error:
+        raise BadInput(error.message.replace(":1: ", ""), error.remedy) from None
+
+
+async def enrol(home: Home, spec: Spec, invitation: Invitation, ca: str, way: Way) -> None:
+    """The key is on disk before the invitation is spent, so a lost answer can be asked again."""
+    root, first = Root(home), home.load() is None
+    mark, spent = (
+        hashlib.sha256(invitation.secret.encode()).digest(),
+        root.ca_file.with_name("invitation"),
+    )
+    if read_if_present(spent) == mark:
+        return
+    if first:
+        home.save(state_for(home, spec))
+    request = certificates.request_for(root.site_key())
+
+    async def router(to: Address) -> Way:
+        return way
+
+    caller = Caller(home.vo, certificates.tls_context(ca, None, None, server=False), router)
+    try:
+        order = Redemption(site=invitation.site, secret=invitation.secret, request=request)
+        issued = await RegistryClient(caller, REGISTRY).redeem(order)
+    except Refused:
+        if first:
+            home.erase()
+        raise
+    finally:
+        await caller.close()
+    root.adopt(ca, issued.chain)
+    # A new invitation revokes what an earlier one led to, so the services must enrol again.
+    for target in Federation(home, home.require()).targets.values():
+        for found in target.observe():
+            target.retire(found.ref)
+    write_whole(spent, mark)

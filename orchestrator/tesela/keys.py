@@ -1,0 +1,109 @@
+"""The `share-key` step: finding who can hold a site's key just now, and having it dealt."""
+
+import asyncio
+import contextlib
+from functools import cached_property
+
+from tesela_services.contract.clients import KeyServerClient, RegistryClient, StorageClient
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.messages import Status
+from tesela_services.contract.names import CENTRE, Ref
+
+from .desired import Instance
+from .federation import Federation
+from .observe import probe
+from .observed import awaited, holdings
+from .routing import through_link
+from .sharing import Holdings, Terms, sharing_order
+from .waiting import attempts
+
+LINK_SECONDS = 20
+_REDIAL_SECONDS = 4  # what a joined site's link takes to find a relay that has restarted
+
+
+class KeySharing:
+    def __init__(self, federation: Federation, statuses: dict[Ref, Status | None]) -> None:
+        """`statuses` is kept current by the steps that start services."""
+        self._federation, self._desired, self._statuses = federation, federation.desired, statuses
+        self._relay_was_up = all(
+            statuses.get(one.ref) for one in self._desired.playing("relay").values()
+        )
+
+    async def await_links(self) -> None:
+        async def connected(link: Instance) -> None:
+            async for _ in attempts(LINK_SECONDS):
+                status = self._statuses[link.ref] = (await probe(self._federation, link)).status
+                if status is None or not status.trouble:
+                    return
+
+        links = self._desired.playing("link").values()
+        await asyncio.gather(*(connected(link) for link in links if self._statuses.get(link.ref)))
+
+    @cached_property
+    def _survey(self) -> asyncio.Task[Holdings]:
+        """First asked for once every key server and link has had its start."""
+
+        async def ask(instance: Instance) -> None:
+            async for _ in attempts(0 if self._relay_was_up else _REDIAL_SECONDS):
+                self._statuses[instance.ref] = (await probe(self._federation, instance)).status
+                if self._statuses[instance.ref]:
+                    return
+
+        async def survey() -> Holdings:
+            await self.await_links()
+            absent = {CENTRE, *awaited(self._desired, self._statuses)}
+            theirs = (i for i in self._desired.instances if not i.managed and i.site not in absent)
+            await asyncio.gather(*map(ask, theirs))
+            return holdings(self._desired, self._statuses)
+
+        return asyncio.create_task(survey())
+
+    async def share(self, archive: Instance) -> None:
+        held, site = await self._survey, archive.site
+        status, link = self._statuses.get(archive.ref), self._desired.playing("link").get(site)
+        linking = self._statuses.get(link.ref) if link else None
+        if status is None or (linking and linking.trouble):
+            return self._do_without(site, held, linking.trouble if linking else "")
+        terms = self._desired.terms(site)
+        if self._desired.seat != CENTRE:
+            terms, held = await self._as_its_admin_sees(site)
+        if order := sharing_order(terms, status.sharing, held):
+            await StorageClient(self._federation.caller, archive.address).share_key(order)
+        return None
+
+    def _do_without(self, site: str, held: Holdings, trouble: str) -> None:
+        """Its own key server and the centre's are enough for a threshold of two, whoever leaves."""
+        safe = self._desired.threshold == 2 and any(
+            s.startswith(f"{site}/") for s in held.get(CENTRE, ())
+        )
+        if safe and self._desired.departing:
+            return
+        if trouble:
+            raise Problem(
+                f"cannot link {site} to the centre: {trouble}",
+                "let the site dial out to that address, or set another as centre.relay.address",
+            )
+        if site not in awaited(self._desired, self._statuses):
+            raise Problem(
+                f"cannot share the key of {site} again: its storage does not answer",
+                "try again when it is back; until then no site that may hold its key is removed",
+            )
+
+    async def _as_its_admin_sees(self, site: str) -> tuple[Terms, Holdings]:
+        caller = self._federation.caller
+        directory = await RegistryClient(
+            caller, self._desired.central("authority").address
+        ).directory()
+        servers = {m.site: through_link(m) for m in directory.members if m.role == "key-holder"}
+        held = {}
+
+        async def ask(holder: str) -> None:
+            with contextlib.suppress(Problem):
+                held[holder] = frozenset(
+                    await KeyServerClient(caller, servers[holder]).held_for(site)
+                )
+
+        await asyncio.gather(
+            *(ask(one) for one in servers if one == site or one not in directory.awaited)
+        )
+        return Terms(site, directory.threshold, servers), held

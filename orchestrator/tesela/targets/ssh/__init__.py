@@ -1,0 +1,1 @@
+"""Services as systemd units on a host that SSH reaches."""

@@ -1,0 +1,230 @@
+"""One SSH connection to a host whose key is pinned, with a deadline on every wait."""
+
+import contextlib
+import logging
+import socket
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import paramiko
+from paramiko.hostkeys import HostKeyEntry
+
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.files import read_if_present, write_whole
+
+from .route import Hop
+
+CONNECT_SECONDS = 10
+_SESSIONS = 6  # sshd allows ten at once
+_pinning = threading.Lock()
+
+logging.getLogger("paramiko").addHandler(logging.NullHandler())
+
+
+class _FirstUse(paramiko.MissingHostKeyPolicy):
+    def missing_host_key(
+        self, client: paramiko.SSHClient, hostname: str, key: paramiko.PKey
+    ) -> None:
+        """Nobody knows this host yet. `Connection.pin` keeps its key and reports it."""
+
+
+class Connection:
+    def __init__(self, hops: list[Hop], pins: Path, host_key: str | None) -> None:
+        self.hops, self.name, self._pins, self._host_key = hops, str(hops[-1]), pins, host_key
+        self._clients: list[paramiko.SSHClient] = []
+        self._failure: Problem | None = None
+        self._lock, self._sessions = threading.Lock(), threading.Semaphore(_SESSIONS)
+        self._forwards: dict[tuple[str, int], int] = {}
+
+    def _transport(self) -> paramiko.Transport:
+        with self._lock:
+            if self._failure:
+                raise self._failure
+            transport = self._clients[-1].get_transport() if self._clients else None
+            if transport is None or not transport.is_active():
+                self._clients, transport = [], None
+                try:
+                    for hop in self.hops:
+                        self._clients.append(self._connect(hop, transport))
+                        transport = self._clients[-1].get_transport()
+                except Problem as problem:
+                    self._failure = problem  # One wait for a dead host is enough.
+                    raise
+            assert transport is not None
+            return transport
+
+    def _connect(self, hop: Hop, through: paramiko.Transport | None) -> paramiko.SSHClient:
+        client = paramiko.SSHClient()
+        client.set_missing_host_key_policy(_FirstUse())
+        source, known = self._known(hop)
+        for key in known:
+            client.get_host_keys().add(hop.known_as, key.get_name(), key)
+        try:
+            client.connect(
+                hop.host,
+                hop.port,
+                hop.user,
+                key_filename=list(hop.key_files),  # type: ignore[arg-type]
+                look_for_keys=False,
+                sock=_line_to(hop, through),
+                timeout=CONNECT_SECONDS,
+                banner_timeout=CONNECT_SECONDS,
+                auth_timeout=3 * CONNECT_SECONDS,
+            )
+        except paramiko.BadHostKeyException as error:
+            raise Unreachable(
+                f"cannot trust {hop.host}: its host key has changed, to {error.key.fingerprint}",
+                f"if its admin confirms that key, remove the old one from {source}",
+            ) from None
+        except (paramiko.SSHException, OSError, EOFError, ValueError) as error:
+            transport = client.get_transport()
+            if transport and transport.is_active() and transport.initial_kex_done:
+                raise Unreachable(
+                    f"cannot log in to {hop}: it takes none of your SSH keys",
+                    "add your key there with ssh-copy-id, load it with ssh-add, or set `key_file`",
+                ) from None
+            cause = getattr(error, "strerror", None) or f"no SSH answer within {CONNECT_SECONDS} s"
+            raise Unreachable(
+                f"cannot reach {hop}: {getattr(error, 'text', cause).lower()}",
+                "check the name, that sshd runs there, and the firewall on the way",
+            ) from None
+        return client
+
+    def _known(self, hop: Hop) -> tuple[object, list[paramiko.PKey]]:
+        """The inventory's word counts first, then the pin, then what the user's `ssh` knows."""
+        if self._host_key and hop == self.hops[-1]:
+            if not (keys := _keys_in(f"{hop.known_as} {self._host_key}", hop)):
+                raise Problem(
+                    f"cannot read the `host_key` of {hop.host}", "write: ssh-ed25519 AAAA..."
+                )
+            return "`host_key` in the inventory", keys
+        for file in (self._pins, Path.home() / ".ssh/known_hosts"):
+            if keys := _keys_in((read_if_present(file) or b"").decode(errors="replace"), hop):
+                return file, keys
+        return "", []
+
+    def pin(self) -> list[str]:
+        """Keep the keys that were accepted. Returns news of those that are trusted on first use."""
+        self._transport()
+        news = []
+        with _pinning:
+            lines = (read_if_present(self._pins) or b"").decode().splitlines()
+            for hop, client in zip(self.hops, self._clients, strict=True):
+                transport = client.get_transport()
+                assert transport is not None
+                key = transport.get_remote_server_key()
+                if not self._known(hop)[1]:
+                    news.append(f"Pinned the host key of {hop.host}: {key.fingerprint}")
+                lines = [line for line in lines if not line.startswith(f"{hop.known_as} ")]
+                lines.append(f"{hop.known_as} {key.get_name()} {key.get_base64()}")
+            write_whole(self._pins, "".join(f"{line}\n" for line in lines).encode())
+        return news
+
+    def run(self, command: str, given: bytes, awaited: str, seconds: float) -> tuple[int, bytes]:
+        """The exit status, and both outputs together."""
+        deadline, output = time.monotonic() + seconds, bytearray()
+        try:
+            with self._sessions, self._transport().open_session(timeout=seconds) as channel:
+                # paramiko's wait for the server's consent has no deadline of its own.
+                watchdog = threading.Timer(seconds, channel.close)
+                watchdog.daemon = True
+                watchdog.start()
+                try:
+                    channel.set_combine_stderr(True)
+                    channel.exec_command(command)
+                    with contextlib.suppress(OSError):  # It may have ended without reading.
+                        channel.sendall(given)
+                        channel.shutdown_write()
+                    while data := channel.recv(1 << 16):
+                        output += data
+                    status = channel.recv_exit_status()
+                finally:
+                    watchdog.cancel()
+            if status >= 0:
+                return status, bytes(output)
+        except (paramiko.SSHException, OSError, EOFError):
+            pass
+        how = (
+            f"no answer within {seconds:g} s"
+            if time.monotonic() >= deadline
+            else "the connection broke"
+        )
+        raise Unreachable(
+            f"cannot {awaited} on {self.name}: {how}", "check the host, and try again"
+        )
+
+    def require_forwarding(self) -> None:
+        try:
+            self._transport().open_channel(
+                "direct-tcpip", ("127.0.0.1", 1), ("", 0), timeout=CONNECT_SECONDS
+            ).close()
+        except paramiko.SSHException as error:
+            if getattr(error, "code", 0) == paramiko.common.OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED:
+                raise Problem(
+                    f"cannot reach services on {self.name}: its sshd forbids forwarding",
+                    "set `AllowTcpForwarding local` for this user",
+                ) from None
+
+    def forward(self, host: str, port: int) -> int:
+        """A loopback port that leads there, for as long as this command runs."""
+        self._transport()
+        with self._lock:
+            if (host, port) not in self._forwards:
+                listener = socket.create_server(("127.0.0.1", 0))
+                self._forwards[host, port] = listener.getsockname()[1]
+                _background(self._accept, listener, (host, port))
+            return self._forwards[host, port]
+
+    def _accept(self, listener: socket.socket, destination: tuple[str, int]) -> None:
+        while True:
+            _background(self._carry, listener.accept()[0], destination)
+
+    def _carry(self, near: socket.socket, destination: tuple[str, int]) -> None:
+        with near, contextlib.suppress(paramiko.SSHException, OSError, EOFError, Problem):
+            near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            far = self._transport().open_channel(
+                "direct-tcpip", destination, ("", 0), timeout=CONNECT_SECONDS
+            )
+            _background(_pump, near, far)
+            _pump(far, near)
+
+
+def _line_to(hop: Hop, through: paramiko.Transport | None) -> Any:
+    if through:
+        return through.open_channel(
+            "direct-tcpip", (hop.host, hop.port), ("", 0), timeout=CONNECT_SECONDS
+        )
+    if hop.proxy_command:
+        return paramiko.ProxyCommand(hop.proxy_command)
+    line = socket.create_connection((hop.host, hop.port), CONNECT_SECONDS)
+    line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return line
+
+
+def _keys_in(text: str, hop: Hop) -> list[paramiko.PKey]:
+    keys = []
+    for line in text.splitlines():
+        with contextlib.suppress(Exception):  # Markers, comments and kinds that it does not know.
+            if (entry := HostKeyEntry.from_line(line)) and entry.key:
+                hashed = (
+                    paramiko.HostKeys.hash_host(hop.known_as, n)
+                    for n in entry.hostnames
+                    if n[0] == "|"
+                )
+                if {hop.known_as, *hashed} & set(entry.hostnames):
+                    keys.append(entry.key)
+    return keys
+
+
+def _pump(source: Any, sink: Any) -> None:
+    with contextlib.suppress(OSError, EOFError):
+        while data := source.recv(1 << 16):
+            sink.sendall(data)
+    with contextlib.suppress(OSError, EOFError):
+        sink.close() if isinstance(sink, paramiko.Channel) else sink.shutdown(socket.SHUT_RDWR)
+
+
+def _background(work: Any, *arguments: object) -> None:
+    threading.Thread(target=work, args=arguments, daemon=True).start()

@@ -1,0 +1,202 @@
+"""Carries out one request as root, and prints the answer as JSON. It is sent with each request.
+
+/var/lib/tesela/NAME/SITE.SERVICE/unit.json    what runs; root's
+                                  home/        the service's working directory
+/opt/tesela/NAME/                              the software
+"""
+
+import contextlib
+import errno
+import json
+import os
+import platform
+import pwd
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+UNITS = Path("/etc/systemd/system")
+
+
+def _run(*command: str, check: bool = True) -> str:
+    done = subprocess.run(command, capture_output=True, errors="replace")
+    if check and done.returncode:
+        raise OSError(done.stderr.strip())
+    return done.stdout
+
+
+def _write(path: Path, content: bytes, mode: int = 0o600) -> None:
+    draft = path.with_name(f".{path.name}.draft")
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+class Host:
+    def __init__(self, name: str, account: str) -> None:
+        self.name, self.account = name, account
+        self.data, self.software = Path("/var/lib/tesela", name), Path("/opt/tesela", name)
+
+    def _unit(self, service: str) -> str:
+        return f"tesela-{self.name}@{service}.service"
+
+    @contextlib.contextmanager
+    def _as_service(self) -> Iterator[None]:
+        """Its home is its own, so a link planted there must not lead root anywhere."""
+        account = pwd.getpwnam(self.account)
+        os.setgroups([])
+        os.setegid(account.pw_gid)
+        os.seteuid(account.pw_uid)
+        try:
+            yield
+        finally:
+            os.seteuid(0)
+            os.setegid(0)
+
+    def facts(self) -> dict[str, Any]:
+        version, libc = "{}.{}".format(*sys.version_info), platform.libc_ver()[1] or "musl"
+        return {
+            "platform": f"{version} {platform.machine()} {libc}",
+            "python": sys.executable,
+            "systemd": os.path.isdir("/run/systemd/system"),
+            "free": min(shutil.disk_usage(folder).free for folder in ("/var/lib", "/opt")),
+            "time": time.time(),
+        }
+
+    def obstacle(self, service: str, ports: dict[str, list[Any]], program: str) -> list[str]:
+        """The first thing that would keep it from starting: its name, and what is wrong."""
+        if program and not shutil.which(program):
+            return ["", f"there is no program {program!r}"]
+        running = any(one["state"] == "running" for one in self.observe(service))
+        held = self._described(service).get("ports", ()) if running else ()
+        for name, (host, port) in ports.items():
+            try:
+                family = socket.AF_INET6 if ":" in host else socket.AF_INET
+                if port not in held:
+                    socket.create_server((host, port), family=family).close()
+            except OSError as error:
+                taken = error.errno == errno.EADDRINUSE
+                return [name, f"port {port} is in use" if taken else f"it has no address {host}"]
+        return []
+
+    def _described(self, service: str) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.data / service / "unit.json").read_bytes()))
+        except (FileNotFoundError, ValueError):
+            return {}
+
+    def observe(self, service: str = "*") -> list[dict[str, Any]]:
+        names = sorted(folder.name for folder in self.data.glob(f"{service}/"))
+        if not names:
+            return []
+        wanted = "--property=ActiveState,SubState,MainPID,ExecMainStatus,ExecMainCode"
+        blocks = _run("systemctl", "show", wanted, *map(self._unit, names)).strip().split("\n\n")
+        return [self._found(name, block) for name, block in zip(names, blocks, strict=True)]
+
+    def _found(self, service: str, block: str) -> dict[str, Any]:
+        shown = dict(line.split("=", 1) for line in block.splitlines())
+        site, _, name = service.partition(".")
+        found = {
+            "site": site,
+            "service": name,
+            "digest": self._described(service).get("digest", ""),
+        }
+        if shown["SubState"] == "running":
+            enabled = (UNITS / "multi-user.target.wants" / self._unit(service)).is_symlink()
+            return found | {"state": "running", "pid": int(shown["MainPID"]), "supervised": enabled}
+        if shown["SubState"].startswith("auto-restart"):
+            how = "exited with" if shown["ExecMainCode"] == "1" else "was killed by signal"
+            return found | {"state": "crashed", "detail": f"{how} {shown['ExecMainStatus']}"}
+        if shown["ActiveState"] == "activating":
+            return found | {"state": "starting"}
+        return found | {"state": "stopped" if found["digest"] else "retired"}
+
+    def start(self, service: str, unit: dict[str, Any], files: dict[str, str | None]) -> None:
+        if not any(
+            f["state"] == "running" and f["digest"] == unit["digest"] for f in self.observe(service)
+        ):
+            self.stop(service)
+            home, account = self.data / service / "home", pwd.getpwnam(self.account)
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.chown(home, account.pw_uid, account.pw_gid)
+            with self._as_service():
+                for name, text in files.items():
+                    if text is None:
+                        (home / name).mkdir(mode=0o700, exist_ok=True)
+                    else:
+                        _write(home / name, text.encode())
+            (limits := UNITS / f"{self._unit(service)}.d").mkdir(exist_ok=True)
+            _write(limits / "memory.conf", b"[Service]\nMemoryMax=%dM\n" % unit["memory_mb"], 0o644)
+            _write(home.with_name("unit.json"), json.dumps(unit).encode(), 0o644)
+        _run("systemctl", "enable", "--now", self._unit(service))
+
+    def stop(self, service: str) -> None:
+        if any(found["state"] != "retired" for found in self.observe(service)):
+            _run("systemctl", "disable", "--no-reload", self._unit(service), check=False)
+            _run("systemctl", "stop", self._unit(service))
+
+    def retire(self, service: str) -> None:
+        self.stop(service)
+        shutil.rmtree(self.data / service / "home/identity", ignore_errors=True)
+        shutil.rmtree(UNITS / f"{self._unit(service)}.d", ignore_errors=True)
+        (self.data / service / "unit.json").unlink(missing_ok=True)
+
+    def erase(self, service: str) -> None:
+        self.retire(service)
+        if (self.data / service).exists():
+            shutil.rmtree(self.data / service)
+
+    def read(self, service: str, name: str) -> str | None:
+        with self._as_service(), contextlib.suppress(FileNotFoundError):
+            return (self.data / service / "home" / name).read_bytes().hex()
+        return None
+
+    def write(self, service: str, name: str, content: str) -> None:
+        with self._as_service():
+            _write(self.data / service / "home" / name, bytes.fromhex(content))
+
+    def health(self, service: str, script: str) -> str:
+        home, command = self.data / service / "home", [sys.executable, "-IS", "-c", script]
+        done = subprocess.run(command, cwd=home, user=self.account, capture_output=True, text=True)
+        return done.stderr.strip()
+
+    def logs(self, service: str, lines: int) -> list[str]:
+        match = f"_SYSTEMD_UNIT={self._unit(service)}"
+        return _run("journalctl", "--quiet", "--output=cat", f"--lines={lines}", match).splitlines()
+
+    def settle(self) -> None:
+        """Remove software that no service runs."""
+        units = (self._described(folder.name) for folder in self.data.glob("*/"))
+        used = {path for unit in units for path in unit.get("software", ())}
+        for folder in self.software.glob("*/"):
+            if str(folder) not in used:
+                shutil.rmtree(folder)
+
+    def destroy(self) -> None:
+        for folder in list(self.data.glob("*/")):
+            self.erase(folder.name)
+        (UNITS / self._unit("")).unlink(missing_ok=True)
+        _run("systemctl", "daemon-reload", check=False)
+        for folder in (self.software, self.data):
+            shutil.rmtree(folder, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                folder.parent.rmdir()
+        with contextlib.suppress(KeyError):
+            _run("userdel", pwd.getpwnam(self.account).pw_name)
+
+
+def answer(request: dict[str, Any]) -> None:
+    os.umask(0o022)
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
+    try:
+        work = getattr(Host(request["name"], request["account"]), request["do"])
+        print("\n" + json.dumps({"result": work(*request["arguments"])}))
+    except OSError as error:
+        print("\n" + json.dumps({"error": str(error)}))

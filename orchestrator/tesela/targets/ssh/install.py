@@ -1,0 +1,134 @@
+"""Installing the software and the units on a host, with Ansible."""
+
+import json
+import os
+import shlex
+import shutil
+import sys
+import sysconfig
+import tempfile
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.files import make_folder, write_whole
+
+from ...images.components import Platform, cache_folder, components, content_hash, files_of
+from ...shipped import service_sources, services_fingerprint
+from ...spec.load import built_in
+from .route import Hop, as_config
+
+INSTALL_SECONDS = 1800
+_PLAYBOOK = Path(__file__).with_name("playbook") / "install.yaml"
+# Ansible keeps its environment among its artifacts, and the user's may hold secrets.
+_INHERITED = ("HOME", "PATH", "PYTHONPATH", "SSH_AUTH_SOCK")
+
+
+def _components() -> list[str]:
+    return sorted({name for one in built_in().values() for name in one.software})
+
+
+def libraries_fingerprint() -> str:
+    return content_hash(*(components()[name].model_dump_json() for name in _components()))
+
+
+def software_for(platform: Platform) -> list[str]:
+    """The folders on a service's path. Each is named for its content."""
+    libraries = content_hash(libraries_fingerprint(), platform.model_dump_json())
+    return [f"code-{services_fingerprint()}", f"libraries-{libraries}"]
+
+
+def _archives(platform: Platform) -> Path:
+    def libraries() -> dict[str, bytes]:
+        parts = (files_of(components()[name], platform) for name in _components())
+        return {path: content for part in parts for path, content in part.items()}
+
+    folder = make_folder(cache_folder() / "software")
+    sources: tuple[Callable[[], dict[str, bytes]], ...] = (service_sources, libraries)
+    for name, files in zip(software_for(platform), sources, strict=True):
+        if not (folder / f"{name}.zip").exists():
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                with zipfile.ZipFile(
+                    draft := Path(scratch, "zip"), "w", zipfile.ZIP_DEFLATED
+                ) as out:
+                    for path, content in files().items():
+                        out.writestr(path, content, compresslevel=1)
+                draft.replace(folder / f"{name}.zip")
+    return folder
+
+
+def install(
+    hops: list[Hop],
+    pins: Path,
+    platform: Platform,
+    names: Mapping[str, str],
+    work: Path,
+    tell: Callable[[str], None],
+) -> None:
+    """`work` keeps the artifacts of the last run."""
+    from ansible_runner import Runner, RunnerConfig
+
+    host, failures, changes = hops[-1].host, list[str](), list[str]()
+
+    def on_event(event: dict[str, Any]) -> bool:
+        details = event.get("event_data", {})
+        result = details.get("res", {})
+        if event["event"] in ("runner_on_failed", "runner_on_unreachable"):
+            failures.append(f"{details['task']}: {result.get('stderr') or result.get('msg')}")
+        elif event["event"] == "runner_on_ok" and result.get("changed"):
+            changes.append(details["task"])
+            tell(f"{host}: {details['task']}")
+        elif event["event"] == "error":
+            failures.append(event["stdout"])
+        return True
+
+    shutil.rmtree(work, ignore_errors=True)
+    write_whole(work / "ssh_config", as_config(hops, pins).encode())
+    write_whole(work / "ansible.cfg", b"")
+    variables = {
+        **names,
+        "tesela_software": software_for(platform),
+        # Paths are the user's, and must not be taken for templates.
+        "tesela_archives": {"__ansible_unsafe": str(_archives(platform))},
+        "ansible_become": hops[-1].user != "root",
+    }
+    write_whole(work / "variables.json", json.dumps(variables).encode())
+    with tempfile.TemporaryDirectory(prefix="tesela-", dir="/tmp") as sockets:  # A short path.
+        config = RunnerConfig(
+            str(work),
+            playbook=str(_PLAYBOOK),
+            inventory="tesela-host,",
+            cmdline="--extra-vars @variables.json",
+            project_dir=str(work),
+            quiet=True,
+            timeout=INSTALL_SECONDS,
+            suppress_env_files=True,
+        )
+        config.prepare()
+        own = {k: v for k, v in config.env.items() if k in _INHERITED or os.environ.get(k) != v}
+        programs = [
+            sysconfig.get_path("scripts"),
+            str(Path(sys.executable).parent),
+            own.get("PATH", ""),
+        ]
+        config.env = own | {
+            "PATH": os.pathsep.join(programs),
+            "LC_ALL": "C.UTF-8",
+            "ANSIBLE_CONFIG": str(work / "ansible.cfg"),
+            "ANSIBLE_HOME": str(work / "home"),
+            "ANSIBLE_HOST_KEY_CHECKING": "True",
+            "ANSIBLE_PIPELINING": "True",
+            "ANSIBLE_NOCOLOR": "True",
+            "ANSIBLE_SSH_CONTROL_PATH_DIR": sockets,
+            "ANSIBLE_SSH_ARGS": shlex.join(
+                ["-F", "ssh_config", "-oControlMaster=auto", "-oControlPersist=5s"]
+            ),
+        }
+        status, _ = Runner(config, event_handler=on_event).run()
+    if status != "successful":
+        cause = failures[0] if failures else f"Ansible ended as {status}"
+        raise Problem(f"cannot install on {host}: {cause.strip()}", f"its output is under {work}")
+    if not changes:
+        tell(f"{host}: installed already")

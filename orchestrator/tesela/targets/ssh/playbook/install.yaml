@@ -1,0 +1,4 @@
+# Readies a host for one VO. It is given only names that Tesela made, and no secret.
+- hosts: all
+  gather_facts: false
+  roles: [service_user, software, units]

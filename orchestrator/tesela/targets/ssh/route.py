@@ -1,0 +1,101 @@
+"""The way to a host, as the user's own `ssh` would take it."""
+
+import shlex
+import socket
+from dataclasses import dataclass, replace
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from tesela_services.contract.errors import Problem
+
+from ...images.components import run_tool
+
+MAX_JUMPS = 5
+
+
+@dataclass(frozen=True)
+class Hop:
+    host: str
+    port: int
+    user: str
+    key_files: tuple[str, ...]
+    proxy_command: str | None
+
+    def __str__(self) -> str:
+        return f"{self.user}@{self.host}" + (f" port {self.port}" if self.port != 22 else "")
+
+    @property
+    def known_as(self) -> str:
+        """Its name in a known_hosts file."""
+        return self.host if self.port == 22 else f"[{self.host}]:{self.port}"
+
+
+def hops_to(host: str, user: str | None, port: int | None, key_file: str | None) -> list[Hop]:
+    """The jump hosts, then the host."""
+    *jumps, last = _resolve(host, user, port, MAX_JUMPS)
+    if key_file:
+        path = Path(key_file).expanduser()
+        if not path.is_file():
+            raise Problem(f"cannot find the SSH key {path}", "correct `key_file` in the inventory")
+        last = replace(last, key_files=(str(path),))
+    return [*jumps, last]
+
+
+def _resolve(host: str, user: str | None, port: int | None, jumps_left: int) -> list[Hop]:
+    """OpenSSH reads its own configuration best."""
+    own = Path.home() / ".ssh/config"
+    command = ["ssh", "-G", *(["-F", str(own)] if own.exists() else [])]
+    command += [*(["-l", user] if user else []), *(["-p", str(port)] if port else []), "--", host]
+    text = run_tool(
+        command, "read the SSH configuration", "install openssh-client; check ~/.ssh/config"
+    )
+    pairs = [line.partition(" ")[::2] for line in text.splitlines()]
+    found = dict(pairs)
+    files = (Path(value).expanduser() for name, value in pairs if name == "identityfile")
+    command_line = found.get("proxycommand", "")
+    for token, name in (("%h", "hostname"), ("%p", "port"), ("%r", "user")):
+        command_line = command_line.replace(token, shlex.quote(found[name]))
+    keys = tuple(str(file) for file in files if file.is_file())
+    hop = Hop(found["hostname"], int(found["port"]), found["user"], keys, command_line or None)
+    jumps: list[Hop] = []
+    for jump in filter(None, found.get("proxyjump", "").split(",")):
+        if len(jumps) >= jumps_left:
+            raise Problem(f"cannot reach {host}: its jump hosts never end", "check ProxyJump")
+        parts = urlsplit(f"//{jump.removeprefix('ssh://')}")
+        way = _resolve(parts.hostname or jump, parts.username, parts.port, jumps_left - 1)
+        jumps += way[-1:] if jumps else way
+    return [*jumps, hop]
+
+
+def our_address_towards(hop: Hop) -> str | None:
+    """The address of this machine on the route there. No packet is sent."""
+    try:
+        family, kind, _, _, address = socket.getaddrinfo(
+            hop.host, hop.port, type=socket.SOCK_DGRAM
+        )[0]
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)
+            return str(probe.getsockname()[0])
+    except OSError:
+        return None
+
+
+def as_config(hops: list[Hop], known_hosts: Path) -> str:
+    """For Ansible's `ssh`: the host is `tesela-host`, and only pinned keys are trusted."""
+    names = [*(f"tesela-jump-{number}" for number in range(len(hops) - 1)), "tesela-host"]
+    lines = []
+    for number, (name, hop) in enumerate(zip(names, hops, strict=True)):
+        lines += [f"Host {name}", f"HostName {hop.host}", f"Port {hop.port}", f'User "{hop.user}"']
+        lines += [f"IdentityFile {_quoted(file)}" for file in hop.key_files]
+        if number:
+            lines.append(f"ProxyJump {names[number - 1]}")
+        elif hop.proxy_command:
+            lines.append(f"ProxyCommand {hop.proxy_command}")
+    lines += ["Host *", f"UserKnownHostsFile {_quoted(known_hosts)}", "GlobalKnownHostsFile none"]
+    lines += ["StrictHostKeyChecking yes", "UpdateHostKeys no", "BatchMode yes"]
+    lines += ["ServerAliveInterval 15", "ConnectTimeout 15"]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(path: object) -> str:
+    return '"' + str(path).replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'

@@ -1,0 +1,223 @@
+import json
+import shlex
+import threading
+import time
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from tesela_services.contract.caller import Way
+from tesela_services.contract.config import CONFIG
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.names import Ref
+
+from ... import preflight
+from ...desired import Instance, Zone
+from ...images.components import Platform, content_hash
+from ...routing import dialled
+from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
+from ...spec.description import Description
+from ...spec.fields import Port, Section, matching
+from .. import Found, Owner
+from .install import install, libraries_fingerprint, software_for
+from .route import Hop, hops_to, our_address_towards
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+REQUEST_SECONDS = 60
+_AGENT = Path(__file__).with_name("host") / "agent.py"
+_TOO_OLD = 90
+# Neither the agent nor what it is asked stands on a command line, where others could read it.
+_BOOT = (
+    f"import json, sys; sys.version_info < (3, 11) and sys.exit({_TOO_OLD}); "
+    "r = json.load(sys.stdin); exec(r['agent']); answer(r)"
+)
+
+
+class SshOptions(Section):
+    host: Annotated[str, matching(r"(?a)[\w:][\w.:-]{0,252}", "a host", "write it as for ssh")]
+    user: (
+        Annotated[str, matching(r"(?a)\w[\w.@-]{0,63}", "a user", "write the login name")] | None
+    ) = None
+    port: Port | None = None
+    key_file: Annotated[str, matching(r"[^\r\n]+", "a path", "write it on one line")] | None = None
+    host_key: str | None = Field(None, description="Such as `ssh-ed25519 AAAA...`.")
+
+
+class SshTarget:
+    Options: ClassVar[type[Section]] = SshOptions
+    elsewhere: ClassVar[bool] = True
+
+    def __init__(self, owner: Owner, options: SshOptions) -> None:
+        self._options, self._folder = options, owner.folder / "ssh"
+        self._name, self._account = f"{owner.vo}-{owner.label[:8]}", f"tesela-{owner.label[:8]}"
+        self._lock = threading.Lock()
+        self._opened: Connection | None = None
+
+    @cached_property
+    def _hops(self) -> list[Hop]:
+        options = self._options
+        return hops_to(options.host, options.user, options.port, options.key_file)
+
+    @property
+    def _connection(self) -> "Connection":
+        from .connection import Connection
+
+        with self._lock:
+            pins, key = self._folder / "known_hosts", self._options.host_key
+            self._opened = self._opened or Connection(self._hops, pins, key)
+            return self._opened
+
+    def _ask(self, awaited: str, do: str, *arguments: object) -> Any:
+        who = self._connection.name
+        request = {"agent": _AGENT.read_text(), "name": self._name, "account": self._account}
+        given = json.dumps(request | {"do": do, "arguments": arguments}).encode()
+        sudo = [] if self._hops[-1].user == "root" else ["sudo", "-n"]
+        command = shlex.join(["env", "LC_ALL=C", *sudo, "python3", "-I", "-c", _BOOT])
+        status, output = self._connection.run(command, given, awaited, REQUEST_SECONDS)
+        last = (output.decode(errors="replace").strip().splitlines() or [""])[-1]
+        if status == _TOO_OLD or (
+            "python3" in last and "not" in last.lower() and "allowed" not in last
+        ):
+            raise Unreachable(
+                f"cannot use {who}: it lacks Python 3.11 or newer", "install python3 there"
+            )
+        if status and "sudo" in last.lower():
+            raise Unreachable(
+                f"cannot use {who}: it has no right to sudo without a password ({last})",
+                f"put `{self._hops[-1].user} ALL=(ALL) NOPASSWD: ALL` in /etc/sudoers.d there",
+            )
+        try:
+            answer = json.loads(last)
+            return answer["result"]
+        except (ValueError, KeyError, TypeError):
+            raise Problem(
+                f"cannot {awaited} on {who}: {last}", "check the host, and try again"
+            ) from None
+
+    def zone(self) -> Zone:
+        return Zone(host=self._hops[-1].host.lower(), sees_us_at=our_address_towards(self._hops[0]))
+
+    def software(self, description: Description) -> str:
+        return f"{services_fingerprint()} {libraries_fingerprint()}" if description.module else ""
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        found = self._ask("list the services", "observe", _unit(only) if only else "*")
+        return [Found.model_validate(one) for one in found]
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        facts, who = dict(self._ask("look at the host", "facts")), self._connection.name
+        if not facts["systemd"]:
+            raise Problem(
+                f"cannot use {who}: systemd does not run there", "let it `tesela join` instead"
+            )
+        preflight.require_clock(facts["time"] - time.time(), who, "this machine")
+        preflight.require_space(facts["free"], who)
+        self._connection.require_forwarding()
+        return facts
+
+    @property
+    def _platform(self) -> Platform:
+        return Platform.parse(self._facts["platform"], self._connection.name)
+
+    def preflight(self, instance: Instance) -> None:
+        ports = {
+            name: [instance.listen[name], port] for name, port in instance.config.ports.items()
+        }
+        program = instance.command[0] if instance.command else ""
+        if self._facts and (
+            found := self._ask("try the ports", "obstacle", _unit(instance), ports, program)
+        ):
+            port, cause = found
+            remedy = (
+                f"set {instance.inventory_path}.{port}_port or `listen`"
+                if port
+                else "install it there"
+            )
+            raise Problem(f"cannot start {instance} on {self._options.host}: {cause}", remedy)
+
+    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        for news in self._connection.pin():
+            tell(news)
+        names = {
+            "tesela_name": self._name,
+            "tesela_account": self._account,
+            "ansible_python_interpreter": _plain_path(self._facts["python"]),
+        }
+        work = self._folder / f"ansible-{content_hash(self._connection.name)[:8]}"
+        install(self._hops, self._folder / "known_hosts", self._platform, names, work, tell)
+
+    def start(self, instance: Instance) -> None:
+        description = instance.description
+        unit = {
+            "format": 1,
+            "digest": instance.digest,
+            "module": description.module,
+            "command": instance.command,
+            "env": instance.env,
+            "ports": list(instance.config.ports.values()),
+            "memory_mb": description.resources.memory_mb,
+            "software": [
+                f"/opt/tesela/{self._name}/{name}" for name in software_for(self._platform)
+            ],
+        }
+        files = {
+            **dict.fromkeys(description.volumes),
+            **instance.files,
+            CONFIG: instance.config.model_dump_json(),
+        }
+        self._ask(f"start {instance}", "start", _unit(instance), unit, files)
+
+    def stop(self, ref: Ref) -> None:
+        self._ask(f"stop {ref}", "stop", _unit(ref))
+
+    def retire(self, ref: Ref) -> None:
+        self._ask(f"remove {ref}", "retire", _unit(ref))
+
+    def erase(self, ref: Ref) -> None:
+        self._ask(f"delete the data of {ref}", "erase", _unit(ref))
+
+    def read(self, ref: Ref, name: str) -> bytes | None:
+        content = self._ask(f"read from {ref}", "read", _unit(ref), name)
+        return None if content is None else bytes.fromhex(content)
+
+    def write(self, ref: Ref, name: str, content: bytes) -> None:
+        self._ask(f"write to {ref}", "write", _unit(ref), name, content.hex())
+
+    def way_to(self, instance: Instance, port: str) -> Way:
+        """Through SSH, so the operator needs no other way in, and jump hosts work."""
+        there = dialled(instance.listen[port]), instance.config.ports[port]
+        return Way(
+            "127.0.0.1",
+            self._connection.forward(*there),
+            shown=f"port {there[1]} of {self._options.host}",
+        )
+
+    def health(self, instance: Instance) -> str:
+        script = service_sources()[HEALTH_SCRIPT].decode()
+        return str(self._ask(f"ask {instance} for its health", "health", _unit(instance), script))
+
+    def logs(self, ref: Ref, lines: int) -> list[str]:
+        return list(self._ask(f"read the log of {ref}", "logs", _unit(ref), lines))
+
+    def settle(self) -> None:
+        self._ask("remove old software", "settle")
+
+    def destroy(self) -> None:
+        self._ask("remove the services", "destroy")
+
+
+def _unit(ref: Ref) -> str:
+    return f"{ref.site}.{ref.service}"
+
+
+def _plain_path(path: str) -> str:
+    """What a host says goes into an Ansible variable, where braces would run as a template here."""
+    if not all(letter.isalnum() or letter in "/._-" for letter in path):
+        raise Problem(f"cannot use the Python at {path!r}", "give it a path without odd characters")
+    return path

@@ -1,0 +1,1 @@
+"""Keeps a site connected to the centre, by dialling out."""

@@ -1,0 +1,82 @@
+import asyncio
+import logging
+
+import asyncssh
+
+from ..contract.caller import CONNECT_DEADLINE, Way
+from ..contract.errors import Problem, Unreachable
+from ..contract.names import CENTRE, Address, Ref
+from ..runtime.node import Node
+from ..runtime.pipes import Line, dial
+from ..tunnel import carrier
+from ..tunnel.switch import switch
+
+log = logging.getLogger(__name__)
+
+
+class Link:
+    def __init__(self, node: Node) -> None:
+        self._node, self._vo = node, node.me.vo
+        self._relay = node.config.needs["relay"]
+        self._offered: dict[Ref, Address] = {one.ref: one for one in node.config.offers}
+        self._tunnel: asyncssh.SSHClientConnection | None = None
+        self.trouble = "it has not dialled the centre yet"
+
+    async def hold(self) -> None:
+        """Connect, and raise when that fails or ends."""
+        try:
+            await self._connected()
+            raise Unreachable("the connection to the centre has ended")
+        except Problem as problem:
+            self.trouble = problem.message
+            raise
+        finally:
+            self._tunnel = None
+
+    async def _connected(self) -> None:
+        proxy = self._node.config.settings.get("proxy")
+        way = Way(self._relay.host, self._relay.port, str(proxy) if proxy else None)
+        opening = self._node.caller.websocket(
+            self._relay, way, carrier.PATH, carrier.HEARTBEAT_SECONDS
+        )
+        async with opening as websocket, carrier.as_socket(websocket) as line:
+            try:
+                async with asyncio.timeout(carrier.HANDSHAKE_SECONDS):
+                    # The relay's certificate has said who it is, so no SSH key has to.
+                    tunnel = await asyncssh.run_client(
+                        line,
+                        username="link",
+                        known_hosts=None,
+                        client_keys=None,
+                        agent_path=None,
+                        **carrier.SSH_OPTIONS,
+                    )
+                    await tunnel.start_server(lambda *origin: self._inbound, *carrier.INBOUND)
+            except (asyncssh.Error, OSError):
+                return
+            self._tunnel, self.trouble = tunnel, ""
+            log.info("connected to the centre at %s", self._relay.authority)
+            await tunnel.wait_closed()
+
+    async def _inbound(self, reader: object, writer: object) -> None:
+        await switch(self._vo, (reader, writer), self._to_own)
+
+    async def outbound(self, reader: object, writer: object) -> None:
+        await switch(self._vo, (reader, writer), self._to_any)
+
+    async def _to_own(self, wanted: Ref) -> Line | None:
+        """The centre reaches these services here, and nothing else in the hospital."""
+        return await dial(self._offered[wanted]) if wanted in self._offered else None
+
+    async def _to_any(self, wanted: Ref) -> Line | None:
+        if wanted.site == self._node.me.site or self._tunnel is None:
+            return await self._to_own(wanted)
+        return await asyncio.wait_for(self._tunnel.open_connection(CENTRE, 1), CONNECT_DEADLINE)
+
+
+async def main(node: Node) -> None:
+    await node.join()
+    link = Link(node)
+    node.repeat("linking to the centre", link.hold)
+    node.streams["out"] = link.outbound
+    await node.serve([], lambda: {"trouble": link.trouble})

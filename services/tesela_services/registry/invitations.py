@@ -1,0 +1,60 @@
+"""Single-use invitations. The registry keeps only a hash of each secret."""
+
+import hashlib
+import secrets
+import time
+from datetime import UTC, datetime
+
+from ..contract.errors import Refused
+from ..contract.messages import Ticket
+from ..runtime.database import Database
+
+SCHEMA = """CREATE TABLE invitations (
+    hash TEXT PRIMARY KEY, site TEXT, expires INTEGER, withdrawn INTEGER, used_by TEXT
+)"""
+_ASK_AGAIN = "ask the VO's lead for a new one"
+
+
+def _hash(secret: str) -> str:
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def _when(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+class Invitations:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def issue(self, site: str, seconds: int) -> Ticket:
+        """A site has one open invitation at most."""
+        secret, expires = secrets.token_urlsafe(18), int(time.time()) + seconds
+        self.withdraw(site)
+        self._database.rows(
+            "INSERT INTO invitations VALUES (?, ?, ?, 0, NULL)", _hash(secret), site, expires
+        )
+        return Ticket(secret=secret, expires=_when(expires))
+
+    def withdraw(self, site: str) -> None:
+        self._database.rows("UPDATE invitations SET withdrawn = 1 WHERE site = ?", site)
+
+    def redeem(self, site: str, secret: str, key: str) -> bool:
+        """Whether this is its first use. The holder of the same key may ask again."""
+        with self._database.transaction() as db:
+            sql = "SELECT * FROM invitations WHERE hash = ? AND site = ?"
+            found = db.execute(sql, (_hash(secret), site)).fetchone()
+            if found is None:
+                reason = "this VO did not issue it, or it was altered"
+            elif found["used_by"] not in (None, key):
+                reason = "it has been used on another machine"
+            elif found["withdrawn"]:
+                reason = "it was withdrawn, or replaced by a newer one"
+            elif found["expires"] < time.time():
+                reason = f"it expired on {_when(found['expires'])}"
+            else:
+                db.execute(
+                    "UPDATE invitations SET used_by = ? WHERE hash = ?", (key, found["hash"])
+                )
+                return found["used_by"] is None
+        raise Refused(403, f"cannot accept the invitation: {reason}", _ASK_AGAIN)

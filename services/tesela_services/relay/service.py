@@ -1,0 +1,130 @@
+import asyncio
+import contextlib
+import logging
+from typing import Any
+
+import asyncssh
+from aiohttp import web
+
+from ..contract.caller import CONNECT_DEADLINE
+from ..contract.errors import Refused
+from ..contract.names import CENTRE, Address, Ref
+from ..runtime.access import member
+from ..runtime.directory import Following
+from ..runtime.node import Node
+from ..runtime.pipes import Line, dial
+from ..runtime.web import PRINCIPAL, Route
+from ..tunnel import carrier
+from ..tunnel.switch import switch
+
+log = logging.getLogger(__name__)
+
+MAX_PUBLIC_CONNECTIONS = 800
+_REVOCATION_SECONDS = 0.5
+
+
+class _NoSocket(asyncssh.SSHListener):
+    def get_port(self) -> int:
+        return carrier.INBOUND[1]
+
+
+class _Site(asyncssh.SSHServer):
+    """Offers streams and nothing else: no shell, no files, no address of the site's choosing."""
+
+    def __init__(self, relay: "Relay", name: str) -> None:
+        self._relay, self._name = relay, name
+
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        self._connection = conn
+
+    def begin_auth(self, username: str) -> bool:
+        return False  # Its certificate has said who it is.
+
+    def connection_requested(self, *ignored: object) -> Any:
+        return self._relay.inside
+
+    def server_requested(self, *ignored: object) -> asyncssh.SSHListener:
+        if older := self._relay.tunnels.get(self._name):
+            older.abort()
+        self._relay.tunnels[self._name] = self._connection
+        return _NoSocket()
+
+
+class Relay:
+    def __init__(self, node: Node, directory: Following) -> None:
+        self._node, self._directory = node, directory
+        self._host_key = asyncssh.generate_private_key("ssh-ed25519")
+        self._public = asyncio.Semaphore(MAX_PUBLIC_CONNECTIONS)
+        self.tunnels: dict[str, asyncssh.SSHServerConnection] = {}
+
+    async def outside(self, reader: object, writer: asyncio.StreamWriter) -> None:
+        """The public port leads to the registry, for joining, and to the relay's own routes."""
+        config, registry = self._node.config, self._node.config.needs["registry"]
+        own = Address(site=CENTRE, service="relay", host="127.0.0.1", port=config.ports["https"])
+
+        async def connect(wanted: Ref) -> Line:
+            return await dial(own if wanted == own.ref else registry)
+
+        if self._public.locked():
+            writer.close()
+            return
+        async with self._public:
+            await switch(self._node.me.vo, (reader, writer), connect, stranger=registry.ref)
+
+    async def inside(self, reader: object, writer: object) -> None:
+        await switch(self._node.me.vo, (reader, writer), self._to_member)
+
+    async def _to_member(self, wanted: Ref) -> Line | None:
+        found = self._directory.members.get(wanted)
+        if found is None or found.role in ("index", "link", "relay"):
+            return None
+        if not found.linked:
+            return await dial(found)
+        if tunnel := self.tunnels.get(wanted.site):
+            return await asyncio.wait_for(
+                tunnel.open_connection(*carrier.INBOUND), CONNECT_DEADLINE
+            )
+        return None
+
+    async def tunnel(self, request: web.Request) -> web.WebSocketResponse:
+        caller = request[PRINCIPAL].member
+        assert caller is not None
+        websocket = web.WebSocketResponse(heartbeat=carrier.HEARTBEAT_SECONDS, compress=False)
+        await websocket.prepare(request)
+        async with carrier.as_socket(websocket) as line:
+            with contextlib.suppress(asyncssh.Error, OSError):
+                connection = await asyncssh.run_server(
+                    line,
+                    server_factory=lambda: _Site(self, caller.site),
+                    server_host_keys=[self._host_key],
+                    login_timeout=carrier.HANDSHAKE_SECONDS,
+                    **carrier.SSH_OPTIONS,
+                )
+                await self._hold(request, caller.site, connection)
+        return websocket
+
+    async def _hold(
+        self, request: web.Request, site: str, connection: asyncssh.SSHServerConnection
+    ) -> None:
+        log.info("%s has connected", site)
+        try:
+            while not connection.is_closed() and not self._node.stopping:
+                await asyncio.sleep(_REVOCATION_SECONDS)
+                self._node.identify(request)
+        except Refused as refusal:
+            log.warning("%s", refusal.message)
+        finally:
+            connection.abort()
+            if self.tunnels.get(site) is connection:
+                del self.tunnels[site]
+                log.info("%s has gone", site)
+
+
+async def main(node: Node) -> None:
+    directory = Following(node, await node.join())
+    relay = Relay(node, directory)
+    node.streams |= {"tunnel": relay.outside, "inner": relay.inside}
+    await node.serve(
+        [Route("GET", carrier.PATH, member("link"), relay.tunnel)],
+        directory.facts,
+    )

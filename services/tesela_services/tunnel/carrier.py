@@ -1,0 +1,70 @@
+"""SSH over a WebSocket."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator
+from typing import Any
+
+from aiohttp import WSMsgType
+
+from ..runtime.pipes import splice
+
+PATH = "/v1/tunnel"
+HEARTBEAT_SECONDS = 10.0
+HANDSHAKE_SECONDS = 15.0
+# The name under which a site takes streams. No socket is bound for it.
+INBOUND = ("site", 1)
+SSH_OPTIONS: dict[str, Any] = {
+    "config": None,
+    "encryption_algs": ["aes128-gcm@openssh.com"],
+    "compression_algs": None,
+    "x509_trusted_certs": None,
+    "gss_host": None,
+    "tcp_keepalive": False,
+}
+
+logging.getLogger("asyncssh").setLevel(logging.CRITICAL + 1)
+
+
+class _Messages:
+    """A WebSocket as a reader and a writer."""
+
+    def __init__(self, websocket: Any) -> None:
+        self._websocket, self._pending = websocket, b""
+
+    async def read(self, size: int) -> bytes:
+        message = await self._websocket.receive()
+        return message.data if message.type is WSMsgType.BINARY else b""
+
+    def write(self, data: bytes) -> None:
+        self._pending = data
+
+    async def drain(self) -> None:
+        await self._websocket.send_bytes(self._pending)
+
+    def close(self) -> None:
+        """Whoever opened the WebSocket closes it."""
+
+
+class _End(socket.socket):
+    """asyncssh expects a socket's addresses to be a host and a port."""
+
+    def getpeername(self) -> tuple[str, int]:
+        return "tunnel", 0
+
+    getsockname = getpeername
+
+
+@contextlib.asynccontextmanager
+async def as_socket(websocket: Any) -> AsyncIterator[socket.socket]:
+    ours, theirs = socket.socketpair()
+    messages = _Messages(websocket)
+    pump = asyncio.create_task(
+        splice((messages, messages), await asyncio.open_connection(sock=ours))
+    )
+    try:
+        yield _End(fileno=theirs.detach())
+    finally:
+        pump.cancel()

@@ -1,0 +1,139 @@
+"""Hosts with real systemd, sshd and firewalls: containers on a network with no way out."""
+
+import functools
+import hashlib
+import subprocess
+import tempfile
+import uuid
+from pathlib import Path
+
+from filelock import FileLock
+
+from containers import docker, inspect, require_docker
+from harness import eventually, tool
+from tesela.images import debian
+from tesela.images.components import cache_folder
+
+PACKAGES = [
+    "systemd",
+    "systemd-sysv",
+    "libpam-systemd",
+    "dbus",
+    "openssh-server",
+    "sudo",
+    "nftables",
+]
+# systemd needs to write its own part of the cgroup tree, which Docker mounts read-only.
+BOOT = """
+ssh-keygen -A
+for tree in /sys/fs/cgroup /sys/fs/cgroup/systemd; do mount -o remount,bind,rw $tree || true; done
+exec /lib/systemd/systemd
+"""
+SETUP = """
+rm /etc/ssh/ssh_host_* && : >/etc/machine-id && useradd -m -s /bin/bash -p '*' ops
+echo 'ops ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/ops
+systemctl mask getty.target console-getty.service systemd-sysctl.service systemd-binfmt.service \
+  systemd-modules-load.service sys-kernel-config.mount sys-kernel-debug.mount \
+  sys-kernel-tracing.mount sys-fs-fuse-connections.mount dev-hugepages.mount
+systemctl enable nftables
+"""
+
+
+@functools.cache
+def host_image():
+    """It stays on the engine, as a cache for the next run."""
+    require_docker()
+    tag = f"tesela-test/host:{hashlib.sha256(repr((PACKAGES, SETUP)).encode()).hexdigest()[:12]}"
+    with FileLock(cache_folder() / "test-host.lock"), tempfile.TemporaryDirectory() as folder:
+        if not docker("images", "-q", tag):
+            debian.bootstrap(tar := Path(folder, "host.tar"), PACKAGES)
+            made = docker("create", "--network=none", docker("import", tar), "sh", "-ec", SETUP)
+            docker("start", "-a", made)
+            docker("commit", made, tag)
+            docker("rm", made)
+    return tag
+
+
+class Host:
+    def __init__(self, lan):
+        self.lan = lan
+        self.id = docker(
+            *("run", "-d", f"--network={lan.name}", "--dns=127.0.0.1", "--cgroupns=private"),
+            *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--security-opt=apparmor=unconfined"),
+            *(
+                "--tmpfs=/run",
+                "--tmpfs=/run/lock",
+                "--stop-signal=SIGRTMIN+3",
+                "-e",
+                "container=docker",
+            ),
+            *(lan.image, "sh", "-c", BOOT),
+        )
+        self.address = inspect(self.id)["NetworkSettings"]["Networks"][lan.name]["IPAddress"]
+        self.choice = {"kind": "ssh", "host": self.address, "user": "ops", "key_file": str(lan.key)}
+
+    def ready(self):
+        eventually(
+            lambda: (
+                self.run("systemctl is-active ssh multi-user.target").stdout.split()
+                == ["active"] * 2
+            ),
+            90,
+        )
+        self.sh("echo 127.0.0.1 $(hostname) >>/etc/hosts")
+
+    def run(self, command, user="root", given=None):
+        line = ["docker", "exec", "-i", "-u", user, self.id, "bash", "-lc", command]
+        done = subprocess.run(line, capture_output=True, text=True, input=given or "", timeout=600)
+        assert "Traceback" not in done.stderr, done.stderr
+        return done
+
+    def sh(self, command, user="root", given=None):
+        done = self.run(command, user, given)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def firewall(self, incoming="", outgoing=""):
+        """Drop all but loopback, answers, and what the rules accept. It outlasts a reboot."""
+        answers = "ct state established ct direction reply accept" if incoming or outgoing else ""
+        chains = "".join(
+            f"chain {hook} {{\n type filter hook {hook} priority 0; policy drop;\n"
+            f" {own} lo accept\n {answers}\n {rule}\n}}\n"
+            for hook, own, rule in (("input", "iif", incoming), ("output", "oif", outgoing))
+        )
+        rules = f"table inet test\ndelete table inet test\ntable inet test {{\n{chains}}}\n"
+        self.sh("cat >/etc/nftables.conf && nft -f /etc/nftables.conf", given=rules)
+
+    def reboot(self):
+        docker("restart", "-t", "30", self.id)
+        self.ready()
+
+
+class Lan:
+    def __init__(self, folder, image):
+        self.image, self.name, self.hosts = image, f"tesela-test-{uuid.uuid4().hex[:8]}", []
+        self.key = folder / "id_ed25519"
+        subprocess.run(
+            [tool("ssh-keygen", "openssh-client"), "-qted25519", "-N", "", "-f", self.key],
+            check=True,
+        )
+
+    def __enter__(self):
+        docker("network", "create", "--internal", self.name)
+        self.gateway = inspect(self.name)["IPAM"]["Config"][0]["Gateway"]
+        return self
+
+    def __exit__(self, *_):
+        for host in self.hosts:
+            docker("rm", "-f", host.id)
+        docker("network", "rm", self.name)
+
+    def host(self):
+        self.hosts.append(host := Host(self))
+        host.ready()
+        host.sh(
+            "mkdir -m 700 ~/.ssh && cat >~/.ssh/authorized_keys",
+            "ops",
+            Path(f"{self.key}.pub").read_text(),
+        )
+        return host
