@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import uuid
 from pathlib import Path
 
 import psutil
@@ -124,8 +125,12 @@ class Vo:
         return self.state / "local" / service / "home"
 
     def certificate_of(self, service):
-        folder = self.home_of(service) / "identity"
-        return str(folder / "certificate.pem"), str(folder / "key.pem")
+        """A copy, as a thief would take it."""
+        folder, copy = self.home_of(service) / "identity", self.folder / f"{uuid.uuid4()}.pem"
+        copy.write_bytes(
+            b"".join((folder / n).read_bytes() for n in ("certificate.pem", "key.pem"))
+        )
+        return str(copy)
 
     def supervisor(self):
         return json.loads((self.state / "local" / "supervisor.json").read_text())["pid"]

@@ -55,9 +55,9 @@ def test_a_site_is_added_over_ssh_serves_after_a_reboot_and_is_removed(vo, lan):
     assert vo.pids() == pids
 
     process = f"/proc/{pids['far/storage']}"
-    storage = host.sh(f"cat {process}/status; ls {process}/root/var/lib/tesela/*")
+    storage = host.sh(f"cat {process}/status {process}/mountinfo")
     assert "NoNewPrivs:\t1" in storage and "Uid:\t0" not in storage
-    assert "far.storage" in storage and "far.keyserver" not in storage
+    assert "far.storage/home" in storage and " /var/lib/tesela ro," in storage
 
     places, session = vo.places(), vo.session("contributor")
     stow(session, places["far"]["dicomweb"], sent := dataset(os.urandom(1 << 20)))

@@ -3,7 +3,6 @@
 import ssl
 import subprocess
 from datetime import timedelta
-from pathlib import Path
 
 import jwt
 import pytest
@@ -106,9 +105,8 @@ def test_two_vos_run_side_by_side_and_refuse_each_other(shared, urls, tmp_path, 
 def test_a_removed_site_is_locked_out_and_can_be_added_again(vo):
     vo.up("a", "b")
     stow(vo.session("contributor"), vo.places()["b"]["dicomweb"], sent := dataset())
-    kept = vo.folder / "kept.pem"
-    kept.write_bytes(b"".join(Path(file).read_bytes() for file in vo.certificate_of("b/storage")))
-    former, url = vo.session(certificate=str(kept)), f"{vo.url('centre/ontology')}/v1/templates"
+    former = vo.session(certificate=vo.certificate_of("b/storage"))
+    url = f"{vo.url('centre/ontology')}/v1/templates"
     assert former.get(url).status_code == 200
     vo.up("a")
     assert eventually(lambda: "revoked" in former.get(url).text)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
-from urllib.parse import urlsplit
 
 import psutil
 import typer
@@ -26,6 +25,7 @@ from ..spec.edit import edited
 from ..spec.inventory import JOINED, TargetChoice
 from ..spec.load import Spec, spec_of
 from ..state import Home
+from ..targets.ssh.route import split_destination
 from .deploy import bring_up, show_addresses, show_failures
 from .options import FAILED, Vo, Yes, seconds_in
 from .output import confirm, err, say
@@ -67,7 +67,7 @@ class _Draft:
         self._raw = edited(self._raw, str(self.file), path, value)
 
     def set_address(self, address: str) -> None:
-        _, host, port = _split(address, "an address")
+        _, host, port = split_destination(address)
         self.set(CENTRE, "relay", "address", value=host)
         if port:
             self.set(CENTRE, "relay", "tunnel_port", value=port)
@@ -86,18 +86,6 @@ def _editing(vo: str | None, file: Path | None) -> Iterator[_Draft]:
     home = Home.of(vo)
     with home.locked(Watcher().waiting):
         yield _Draft(home, file)
-
-
-def _split(text: str, what: str) -> tuple[str | None, str, int | None]:
-    try:
-        parts = urlsplit(f"//{text}")
-        if parts.hostname and not parts.path and parts.password is None:
-            # An alias in ~/.ssh/config keeps its letter case.
-            at = text.lower().rindex(parts.hostname)
-            return parts.username, text[at : at + len(parts.hostname)], parts.port
-    except ValueError:
-        pass
-    raise BadInput(f"cannot use {text!r} as {what}", "write HOST or HOST:PORT")
 
 
 @app.command()
@@ -120,7 +108,7 @@ def add(
     if ssh and target not in (None, "ssh"):
         raise BadInput("--ssh and --target name two places", "leave one out")
     if ssh:
-        user, host, port = _split(ssh, "an SSH host")
+        user, host, port = split_destination(ssh)
         given = {"user": user, "port": port, "key_file": key_file and str(key_file.resolve())}
         choice = {"kind": "ssh", "host": host} | {
             key: value for key, value in given.items() if value

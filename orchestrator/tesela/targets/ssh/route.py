@@ -1,12 +1,12 @@
 """The way to a host, as the user's own `ssh` would take it."""
 
+import re
 import shlex
 import socket
 from dataclasses import dataclass, replace
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from tesela_services.contract.errors import Problem
+from tesela_services.contract.errors import BadInput, Problem
 
 from ...images.components import run_tool
 
@@ -28,6 +28,14 @@ class Hop:
     def known_as(self) -> str:
         """Its name in a known_hosts file."""
         return self.host if self.port == 22 else f"[{self.host}]:{self.port}"
+
+
+def split_destination(text: str) -> tuple[str | None, str, int | None]:
+    """`[USER@]HOST[:PORT]`. The host keeps its letter case, as an alias in ~/.ssh/config must."""
+    found = re.fullmatch(r"(?:(.+)@)?(?:\[([\w:.]+)\]|([\w.-]+))(?::([0-9]{1,5}))?", text)
+    if not found:
+        raise BadInput(f"cannot use {text!r} as a host", "write HOST or HOST:PORT")
+    return found[1], found[2] or found[3], int(found[4]) if found[4] else None
 
 
 def hops_to(host: str, user: str | None, port: int | None, key_file: str | None) -> list[Hop]:
@@ -61,8 +69,8 @@ def _resolve(host: str, user: str | None, port: int | None, jumps_left: int) -> 
     for jump in filter(None, found.get("proxyjump", "").split(",")):
         if len(jumps) >= jumps_left:
             raise Problem(f"cannot reach {host}: its jump hosts never end", "check ProxyJump")
-        parts = urlsplit(f"//{jump.removeprefix('ssh://')}")
-        way = _resolve(parts.hostname or jump, parts.username, parts.port, jumps_left - 1)
+        jump_user, jump_host, jump_port = split_destination(jump.removeprefix("ssh://"))
+        way = _resolve(jump_host, jump_user, jump_port, jumps_left - 1)
         jumps += way[-1:] if jumps else way
     return [*jumps, hop]
 
