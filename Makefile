@@ -18,6 +18,7 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/names.py
 	$(BIN)/python benchmarks/containers.py
 
 install: $(READY)

@@ -53,3 +53,18 @@ def lan(tmp_path):
     """A closed network, on which a test makes hosts."""
     with Lan(tmp_path, host_image()) as made:
         yield made
+
+
+@pytest.fixture(scope="session")
+def places(shared):
+    return shared.places()
+
+
+@pytest.fixture(scope="session")
+def web(places):
+    return {name: place["dicomweb"] for name, place in places.items()}
+
+
+@pytest.fixture(scope="session")
+def session(shared):
+    return shared.session("contributor")

@@ -1,7 +1,6 @@
 """Real clients against a running federation."""
 
 import os
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,31 +8,11 @@ import pytest
 from dicomweb_client import DICOMwebClient
 from pydicom.uid import ImplicitVRLittleEndian, generate_uid
 
-from harness import corpus, tool
+from harness import corpus
+from peers import dcmtk
 from samples import body_of, data_set_of, dataset, encoded, path_of, read, saved, stow, values, wado
 
 STUDY_UID, PATIENT_NAME, RETRIEVE_URL = "0020000D", "00100010", "00081190"
-
-
-@pytest.fixture(scope="module")
-def places(shared):
-    return shared.places()
-
-
-@pytest.fixture(scope="module")
-def web(places):
-    return {name: place["dicomweb"] for name, place in places.items()}
-
-
-@pytest.fixture(scope="module")
-def session(shared):
-    return shared.session("contributor")
-
-
-def dcmtk(program, place, *args):
-    dimse = place["dimse"]
-    command = [tool(program, "dcmtk"), "-v", "-aec", dimse["ae_title"], dimse["host"]]
-    return subprocess.run([*command, str(dimse["port"]), *args], capture_output=True, text=True)
 
 
 def test_dcmtk_echoes_and_stores_and_the_broker_gives_the_same_bytes(

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.messages import Change, Query
 from tesela_services.contract.probes import new_probe_uid
-from tesela_services.dicom.matching import conditions
 from tesela_services.indexer.service import ENGINES
 
 
@@ -17,11 +16,12 @@ class Index:
     def __init__(self, engine):
         self.engine = engine
 
-    def change(self, instance, attributes):
+    def change(self, instance, attributes, values=()):
         position = self.engine.position()[1] + 1
-        self.engine.apply([Change(position=position, instance=instance, attributes=attributes)])
+        change = Change(position=position, instance=instance, attributes=attributes, values=values)
+        self.engine.apply([change])
 
-    def add(self, uid, **attributes):
+    def add(self, uid, *values, **attributes):
         """`1.2.3` is instance 3 of series 1.2 of study 1."""
         series = uid.rpartition(".")[0]
         uids = {
@@ -29,10 +29,15 @@ class Index:
             "SeriesInstanceUID": series,
             "SOPInstanceUID": uid,
         }
-        self.change(uid, uids | attributes)
+        self.change(uid, uids | attributes, values)
 
-    def rows(self, level="study", offset=0, limit=100, **match):
-        return self.engine.search(level, conditions(Query(level=level, match=match)), offset, limit)
+    def rows(self, level="study", fuzzy=False, **match):
+        return [
+            m.attributes for m in self.engine.search(Query(level=level, match=match, fuzzy=fuzzy))
+        ]
+
+    def instances(self, match):
+        return [row["SOPInstanceUID"] for row in self.rows("instance", **match)]
 
     def studies(self, **match):
         return [row["StudyInstanceUID"] for row in self.rows(**match)]
@@ -72,7 +77,7 @@ def test_names_match_in_any_case_and_script(index):
     )
 
 
-TEXT = "aB%_[]'\"\\-"
+TEXT = "aB%_[]'\"-"
 
 
 @given(
@@ -120,3 +125,80 @@ def test_a_probe_is_found_only_by_its_uid(index):
         index.studies() == index.studies(PatientID="p") == index.studies(StudyInstanceUID="*") == []
     )
     assert index.studies(StudyInstanceUID=probe) == [probe]
+
+
+def test_any_tag_is_matched_by_its_type(index):
+    index.add("1.1.1", ("00180050", "", "DS", "5.0"), ("00080008", "", "CS", "ORIGINAL\\AXIAL"))
+    index.add("1.1.2", ("00180050", "", "DS", "10"), ("00091001", "", "DA", "20240102"))
+    index.add(
+        "2.1.1", ("00091001", "", "LO", "20240102-"), ("0008002A", "", "DT", "202401021230+0100")
+    )
+    assert index.instances({"00180050": "5"}) == index.instances({"00080008": "AX*"}) == ["1.1.1"]
+    assert (
+        index.instances({"00180050": "6..20"})
+        == index.instances({"00091001": "20240101-"})
+        == ["1.1.2"]
+    )
+    assert index.instances({"0008002A": "2024-20240102"}) == ["2.1.1"]
+    assert index.studies(**{"00180050": "10"}) == ["1"]
+    assert index.studies(**{"00180050": "10", "00080008": "AXIAL"}) == []
+
+
+PATHS = [
+    "00400275.00400009",
+    "00400275.00400008.00080100",
+    "00400275.00400008.00080102",
+    "00081090",
+]
+VALUES = st.sets(
+    st.tuples(st.sampled_from(PATHS), st.sampled_from(["00", "01", "10"]), st.sampled_from("xy"))
+)
+
+
+@given(
+    objects=st.lists(VALUES, max_size=5),
+    asked=st.dictionaries(st.sampled_from(PATHS), st.sampled_from("xy"), min_size=1),
+    gone=st.integers(0, 5),
+)
+def test_keys_in_a_sequence_must_hold_in_one_item_however_values_are_shared(
+    index, objects, asked, gone
+):
+    index.engine.reset("j")
+    for number, values in enumerate(objects):
+        items = {
+            (p, "".join(f"000{n}" for n in at[: p.count(".")]), "SH", text)
+            for p, at, text in values
+        }
+        index.add(f"1.1.{number}", *items)
+    index.change(f"1.1.{gone}", None)
+
+    def holds(values, item):
+        there = {(path, at[: path.count(".")], text) for path, at, text in values}
+        return all((path, item[: path.count(".")], text) in there for path, text in asked.items())
+
+    fitting = (
+        n for n, values in enumerate(objects) if any(holds(values, at) for at in ("00", "01", "10"))
+    )
+    assert index.instances(asked) == [f"1.1.{number}" for number in fitting if number != gone]
+
+
+def test_a_fuzzy_name_is_found_however_it_is_spelled_and_the_best_comes_first(index):
+    names = [
+        "PETROVA^ANNA",
+        "JUKOVA^IRINA",
+        "ZHUKOVA^IRINA",
+        "Muñoz^Ana",
+        "Жукова^Ирина",
+        "De la Cruz^Eva",
+    ]
+    for study, name in enumerate(names):
+        index.add(f"{study}.1.1", PatientName=name)
+
+    def like(name):
+        return [row["PatientName"] for row in index.rows(fuzzy=True, PatientName=name)]
+
+    assert like("Жукова") == ["Жукова^Ирина", "ZHUKOVA^IRINA", "JUKOVA^IRINA"]
+    assert like("Munoz") == like("ana muños") == ["Muñoz^Ana"]
+    assert like("Delacruz") == ["De la Cruz^Eva"]
+    assert like("Petorva") == ["PETROVA^ANNA"]
+    assert like("Zhukova Anna") == like("!") == []

@@ -11,8 +11,8 @@ from pydicom import Dataset, uid
 from samples import data_set_of, dataset, encoded
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.part10 import file_head
-from tesela_services.storage.examination import Examination
-from tesela_services.storage.scanner import Scanner
+from tesela_services.dicom.examination import Examination
+from tesela_services.dicom.scanner import Scanner
 
 SYNTAXES = st.sampled_from(
     [
@@ -55,14 +55,15 @@ def test_it_reads_what_pydicom_wrote(syntax, depth, open_ended, name):
 @given(SYNTAXES, st.booleans(), st.integers(1, 50))
 def test_how_the_stream_is_cut_into_pieces_does_not_matter(syntax, open_ended, size):
     data = data_set_of(encoded(nested(syntax, 2, open_ended, PatientID="P7")))
-    scanner = Scanner(syntax, {0x00100010, 0x00100020})
+    scanner = Scanner(syntax)
     for at in range(0, len(data), size):
         scanner.feed(data[at : at + size])
     scanner.finish()
-    whole = Scanner(syntax, ())
+    whole = Scanner(syntax)
     whole.feed(data)
     assert scanner.digest.digest() == whole.digest.digest()
-    assert scanner.values == {0x00100010: b"Test^Patient", 0x00100020: b"P7"}
+    assert scanner.values == whole.values
+    assert ("00081110.00081110.00100010", "00000000", "PN", b"Not^This") in scanner.values
 
 
 @given(SYNTAXES, st.integers(2, 80))

@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Mapping
 
+from tesela_services.contract.attachments import Attachments
+from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.names import Ref
+from tesela_services.contract.names import CENTRE, Ref
 
 from .desired import Instance
 from .federation import Federation
@@ -37,6 +39,8 @@ class Actions:
             await self._start(self._desired.by_ref[step.ref], anew=step.action == "restart")
         elif step.action == "share-key":
             await self.keys.share(self._desired.by_ref[step.ref])
+        elif step.action == "attach":
+            await self._attach(self._desired.by_ref[step.ref])
         elif step.action == "announce":
             await self._federation.registry.announce(self._desired.directory)
             await self._spread()
@@ -59,6 +63,22 @@ class Actions:
                 f"cannot start {instance}: {cause}{log}",
                 f"mend the cause and run `tesela up` again; `tesela logs {instance}` shows more",
             )
+
+        # One that was stopped could not tell the plan that it has archives to let go of.
+        status = self._statuses[instance.ref]
+        if (
+            status
+            and status.attached
+            and self._desired.seat == CENTRE
+            and instance.site not in self._desired.attached
+        ):
+            await self._attach(instance)
+
+    async def _attach(self, instance: Instance) -> None:
+        attachments = self._federation.attachments.get(instance.site, Attachments())
+        if isinstance(attachments, Problem):
+            raise attachments
+        await SearchClient(self._federation.caller, instance.address).attach(attachments)
 
     async def _await_health(self, instance: Instance) -> str:
         """Enrols it if it asks. Returns why it is not healthy, or nothing."""

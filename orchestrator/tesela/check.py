@@ -125,7 +125,7 @@ class _Proofs:
         finally:
             # No search shows a probe, and the site clears away one that is left.
             with contextlib.suppress(Problem):
-                await StorageClient(self._caller, archive.address).remove_probe(study)
+                await StorageClient(self._caller, archive.address).delete(study)
 
     async def _key(self, archive: Instance) -> None:
         await StorageClient(self._caller, archive.address).prove_key()

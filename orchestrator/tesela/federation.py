@@ -6,12 +6,14 @@ from collections.abc import AsyncIterator
 from functools import cached_property
 from pathlib import Path
 
+from tesela_services.contract.attachments import Attachments
 from tesela_services.contract.caller import Caller, Way
-from tesela_services.contract.clients import RegistryClient
-from tesela_services.contract.errors import BadInput
+from tesela_services.contract.clients import RegistryClient, SearchClient
+from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE, Address
 
 from . import ports
+from .attachments import attachments_by_place
 from .desired import Desired, Instance
 from .resolve import Givens, resolve, software_key, wanted_ports
 from .spec.inventory import TargetChoice
@@ -53,6 +55,10 @@ class Federation:
         }
 
     @cached_property
+    def attachments(self) -> dict[str, Attachments | Problem]:
+        return attachments_by_place(self.state)
+
+    @cached_property
     def desired(self) -> Desired:
         spec, software, zones = self.state.spec, {}, {}
         for site in spec.inventory.places:
@@ -62,12 +68,17 @@ class Federation:
             for name, description in spec.services_at(site).items():
                 if (key := software_key(where, name)) not in software:
                     software[key] = self.targets[where].software(description)
+        attached = {
+            p: one.version if isinstance(one, Attachments) else "unreadable"
+            for p, one in self.attachments.items()
+        }
         givens = Givens(
             ca=self.root.ca,
             ports=self.state.ports,
             software=software,
             zones=zones,
             listed=self.state.listed,
+            attached=attached,
         )
         return resolve(spec, givens)
 
@@ -96,6 +107,33 @@ class Federation:
         else:
             door = await self.way_to(desired.playing("link")[desired.seat], "out")
         return door._replace(shown="the far end of the link")
+
+    def known_source(self, name: str) -> str:
+        """A site, or an attached archive."""
+        attached = name.lower() in self.state.spec.inventory.pacs
+        return name.lower() if attached else self.known_site(name, centre=False)
+
+    def known_group(self, name: str) -> str:
+        if name.lower() not in (groups := self.desired.directory.groups):
+            remedy = (
+                f"use one of: {', '.join(groups)}"
+                if groups
+                else "add it under `groups:` in the inventory"
+            )
+            raise BadInput(f"there is no group called {name!r}", remedy)
+        return name.lower()
+
+    async def searcher(self, sites: tuple[str, ...]) -> Address:
+        """The broker; or a joined site's own storage; or, with the broker down, the one site."""
+        broker = self.desired.central("gateway").address
+        if self.desired.seat != CENTRE:
+            return self.archive(self.desired.seat).address
+        if len(sites) == 1 and sites[0] in self.desired.sites:
+            try:
+                await SearchClient(self.caller, broker).status(deadline=3)
+            except Unreachable:
+                return self.archive(sites[0]).address
+        return broker
 
     def require_lead(self, what: str) -> None:
         if self.desired.seat != CENTRE:

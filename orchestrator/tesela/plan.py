@@ -13,7 +13,15 @@ from .observed import Observed, Seen, Statuses, awaited, holdings
 from .sharing import Holdings, Terms, reason_to_split, sharing_order
 
 Action = Literal[
-    "start", "restart", "supervise", "listen", "announce", "share-key", "publish", "remove"
+    "start",
+    "restart",
+    "supervise",
+    "listen",
+    "announce",
+    "attach",
+    "share-key",
+    "publish",
+    "remove",
 ]
 STARTS: tuple[Action, ...] = ("start", "restart", "supervise", "listen")
 # What a key's shares pass through or go to.
@@ -68,7 +76,7 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         )
     ways = [s for s in steps if s.action == "announce" or desired.by_ref[s.ref].role in _ON_THE_WAY]
     shares = list(_shares(desired, statuses, starts, ways))
-    steps += shares
+    steps += [*shares, *_attachments(desired, statuses, starts, ways)]
     # A site is revoked and stopped only once no other site's key depends on it.
     guards = shares if desired.departing else []
     if stale:
@@ -77,6 +85,17 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         )
         guards = [*guards, steps[-1]]
     return steps + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
+
+
+def _attachments(
+    desired: Desired, statuses: Statuses, starts: Mapping[Ref, Step], ways: list[Step]
+) -> Iterator[Step]:
+    reachers = (desired.central("gateway"), *desired.playing("archive").values())
+    for instance in reachers if desired.seat == CENTRE else ():
+        status, wanted = statuses.get(instance.ref), desired.attached.get(instance.site, "")
+        own = [starts[instance.ref]] if instance.ref in starts else []
+        if (status.attached != wanted) if status else (own and wanted):
+            yield _step("attach", instance, "the archives that it reaches", own, ways)
 
 
 def _published(desired: Desired, statuses: Statuses) -> bool:

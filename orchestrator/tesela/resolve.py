@@ -23,6 +23,7 @@ class Givens(Model):
     ports: dict[str, int]  # by `port_key`
     software: dict[str, str]  # by `software_key`
     zones: dict[str, Zone]  # by target
+    attached: dict[str, str] = {}  # by place: the version of its attachments
     listed: tuple[str, ...] = ()  # the sites that the registry may know of
 
 
@@ -65,6 +66,10 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         directory=Directory(
             members=tuple(sorted(members, key=str)),
             threshold=inventory.keys.threshold,
+            archives={name: one.via or CENTRE for name, one in sorted(inventory.pacs.items())},
+            groups={
+                name: tuple(sorted(members)) for name, members in sorted(inventory.groups.items())
+            },
             joining=tuple(sorted({one.site for one in instances if not one.managed})),
         ),
         key_servers={
@@ -72,6 +77,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             for view in set(routing.views.values())
         },
         seat=spec.seat,
+        attached=givens.attached,
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
     )

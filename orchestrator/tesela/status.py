@@ -58,6 +58,7 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
         "healthy": states <= {"healthy", "invited"},
         "pending_steps": len(plan(desired, observed)),
         "ca_file": str(federation.root.ca_file),
+        "pacs": [{"name": name, "via": via} for name, via in desired.directory.archives.items()],
         "centre": place(broker) | {"relay": relay},
         "sites": [
             {"name": site, **_holding(observed.get(archive.ref)), **place(archive)}

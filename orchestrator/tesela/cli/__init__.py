@@ -10,7 +10,7 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import data, demo, deploy, image, inspect, inventory, join, site
+from . import data, demo, deploy, find, image, inspect, inventory, join, site, token
 from .output import complain
 
 app = typer.Typer(
@@ -26,7 +26,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
     "Join": [join.join, join.doctor, join.bundle, join.resume],
     "Look": [inspect.status, inspect.check, inspect.logs],
-    "Use": [data.token, data.store, data.find, data.get],
+    "Use": [token.token, data.store, find.find, data.get, data.delete],
 }
 for panel, commands in _PANELS.items():
     for command in commands:

@@ -1,72 +1,25 @@
-"""Commands for the images themselves."""
+"""Commands that move and delete the images themselves."""
 
 import asyncio
-import getpass
 import os
-import re
 from collections.abc import Iterator
-from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from tesela_services.contract.clients import SearchClient
-from tesela_services.contract.errors import BadInput, Problem, Refused, Unreachable
-from tesela_services.contract.messages import (
-    MAX_TOKEN_SECONDS,
-    MAX_WINDOW,
-    Answer,
-    Match,
-    Query,
-    Token,
-    TokenOrder,
-)
-from tesela_services.contract.names import CENTRE, Address, UserRole
+from tesela_services.contract.clients import StorageClient
+from tesela_services.contract.errors import BadInput, Refused, Unreachable
 from tesela_services.contract.part10 import is_uid
 
 from .. import transfer
-from ..federation import Federation, opened
+from ..federation import opened
 from ..state import Home
-from .options import FAILED, PARTIAL, Json, Vo, seconds_in
-from .output import complain, count, print_json, say, table
+from .options import FAILED, PARTIAL, Json, Vo, Yes
+from .output import complain, confirm, count, print_json, say
 
 # What a disc or a file manager puts beside the images.
 _NOT_OBJECTS = ("dicomdir", ".ds_store", "thumbs.db", "desktop.ini")
-
-
-def token(
-    role: Annotated[
-        UserRole, typer.Option(case_sensitive=False, help="What it allows.")
-    ] = "reader",
-    user: Annotated[str | None, typer.Option(help="Whom it is for; you, by default.")] = None,
-    expires: Annotated[str, typer.Option(help="Its lifetime, such as 90s, 12h or 30d.")] = "24h",
-    vo: Vo = None,
-    as_json: Json = False,
-) -> None:
-    """Print a bearer token for DICOMweb clients."""
-    seconds = seconds_in(expires, MAX_TOKEN_SECONDS)
-    name = (user or _login()).encode(errors="replace").decode()[:200]
-
-    async def ask() -> Token:
-        async with opened(Home.of(vo)) as federation:
-            federation.require_lead("issue tokens")
-            return await federation.registry.token(
-                TokenOrder(role=role, user=name, seconds=seconds)
-            )
-
-    issued = asyncio.run(ask())
-    if as_json:
-        print_json(issued.model_dump())
-    else:
-        print(issued.token)
-
-
-def _login() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):
-        return f"uid {os.getuid()}"
 
 
 def store(
@@ -132,116 +85,6 @@ def _files(paths: list[Path], on_error: Any) -> Iterator[Path]:
             yield from (Path(folder, n) for n in sorted(names) if n.lower() not in _NOT_OBJECTS)
 
 
-def find(
-    name: Annotated[str, typer.Option(help="Part of the name, or a pattern with * and ?.")] = "",
-    patient_id: Annotated[str, typer.Option("--patient-id", "--id", help="The whole ID.")] = "",
-    modality: Annotated[str, typer.Option(help="Such as MG, or CT,MR.")] = "",
-    since: Annotated[str, typer.Option("--from", help="The first study date, as 2024-01-31.")] = "",
-    until: Annotated[str, typer.Option("--to", help="The last study date.")] = "",
-    accession: Annotated[str, typer.Option(help="The accession number.")] = "",
-    study: Annotated[str, typer.Option(help="The Study Instance UID.")] = "",
-    site: Annotated[list[str] | None, typer.Option(help="Only this site; can be repeated.")] = None,
-    limit: Annotated[int, typer.Option(min=1, max=MAX_WINDOW, help="At most this many.")] = 1000,
-    vo: Vo = None,
-    as_json: Json = False,
-) -> None:
-    """Search the studies of every site, the latest first."""
-    if name and not set("*?") & set(name):
-        name = "*".join(["", *name.replace(",", " ").split(), ""])
-    match = {
-        "PatientName": name,
-        "PatientID": patient_id,
-        "ModalitiesInStudy": modality.upper(),
-        "StudyDate": f"{_day(since)}-{_day(until)}" if since or until else "",
-        "AccessionNumber": accession,
-        "StudyInstanceUID": study,
-    }
-    match = {key: value.encode(errors="replace").decode() for key, value in match.items()}
-
-    async def ask() -> Answer:
-        async with opened(Home.of(vo)) as federation:
-            sites = tuple(federation.known_site(one, centre=False) for one in site or ())
-            source = await _source(federation, sites)
-            query = Query(match=match, limit=limit + 1, sites=sites)
-            try:
-                return await SearchClient(federation.caller, source).search(query)
-            except Refused as refusal:
-                kind = BadInput if refusal.status == 400 else Problem
-                raise kind(refusal.message, refusal.remedy) from None
-
-    answer = asyncio.run(ask())
-    studies, more = [_study(one) for one in answer.matches[:limit]], len(answer.matches) > limit
-    if as_json:
-        missing = list(answer.missing_sites)
-        print_json(
-            {"count": len(studies), "more": more, "studies": studies, "missing_sites": missing}
-        )
-    else:
-        if studies:
-            table(
-                ("site", "patient", "ID", "date", "type", "objects", "study UID"),
-                map(_row, studies),
-            )
-        say(
-            count(len(studies), "study", "studies") + ("; raise --limit for more." if more else ".")
-        )
-    for missing_site, reason in answer.missing_sites.items():
-        complain(f"{missing_site} is missing from this answer: {reason}")
-    if answer.missing_sites:
-        raise typer.Exit(PARTIAL)
-
-
-async def _source(federation: Federation, sites: tuple[str, ...]) -> Address:
-    """The broker; or the one site that was named while that is down, or that this admin runs."""
-    broker = federation.desired.central("gateway").address
-    if federation.desired.seat != CENTRE:
-        return federation.archive(federation.desired.seat).address
-    if len(sites) == 1:
-        try:
-            await SearchClient(federation.caller, broker).status(deadline=3)
-        except Unreachable:
-            return federation.archive(sites[0]).address
-    return broker
-
-
-def _day(text: str) -> str:
-    if not text:
-        return ""
-    parts = re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", text.strip())
-    try:
-        if parts:
-            return (
-                date(*(int(part) for part in parts.groups() if part)).isoformat().replace("-", "")
-            )
-    except ValueError:
-        raise BadInput(f"there is no date {text}", "write year, month, day: 2024-01-31") from None
-    raise BadInput(
-        f"cannot tell the year, month and day in {text!r}", "write them in that order: 2024-01-31"
-    )
-
-
-def _study(match: Match) -> dict[str, Any]:
-    found = match.attributes
-    return {
-        "site": match.site,
-        "study_uid": found["StudyInstanceUID"],
-        "patient_name": found["PatientName"],
-        "patient_id": found["PatientID"],
-        "issuer": found["IssuerOfPatientID"],
-        "date": re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", found["StudyDate"]),
-        "description": found["StudyDescription"],
-        "accession": found["AccessionNumber"],
-        "modalities": list(filter(None, found["ModalitiesInStudy"].split("\\"))),
-        "series": int(found["NumberOfStudyRelatedSeries"]),
-        "instances": int(found["NumberOfStudyRelatedInstances"]),
-    }
-
-
-def _row(study: dict[str, Any]) -> list[object]:
-    first = [study[key] for key in ("site", "patient_name", "patient_id", "date")]
-    return [*first, ",".join(study["modalities"]), study["instances"], study["study_uid"]]
-
-
 def get(
     studies: Annotated[
         list[str], typer.Argument(metavar="STUDY_UID...", help="From `tesela find`.")
@@ -261,8 +104,8 @@ def get(
 
     async def fetch() -> None:
         async with opened(Home.of(vo)) as federation:
-            sites = (federation.known_site(site, centre=False),) if site else ()
-            source = await _source(federation, sites)
+            sites = (federation.known_source(site),) if site else ()
+            source = await federation.searcher(sites)
             for uid in dict.fromkeys(studies):
                 await download.study(federation.caller, source, sites, uid)
 
@@ -279,3 +122,23 @@ def get(
         complain(f"these sites did not answer, and may hold more: {', '.join(sorted(missing))}")
     if failed or missing:
         raise typer.Exit(FAILED if failed else PARTIAL)
+
+
+def delete(
+    study: Annotated[str, typer.Argument(metavar="STUDY_UID")],
+    site: Annotated[str, typer.Option(help="The site that holds it.")],
+    vo: Vo = None,
+    yes: Yes = False,
+) -> None:
+    """Delete a study from a site for good. The site keeps a record of who did."""
+    if not is_uid(study):
+        raise BadInput(f"{study!r} is not a UID", "copy it from `tesela find`")
+
+    async def run() -> None:
+        async with opened(Home.of(vo)) as federation:
+            archive = federation.archive(site)
+            confirm(f"this deletes the study {study} from {archive.site} for good", yes)
+            await StorageClient(federation.caller, archive.address).delete(study)
+
+    asyncio.run(run())
+    say(f"Deleted {study} from {site.lower()}.")

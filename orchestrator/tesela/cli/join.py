@@ -73,6 +73,10 @@ def join(
         str | None, typer.Option(metavar="HOST", help="This machine's name.")
     ] = None,
     target: Annotated[str | None, typer.Option(help="local (the default) or docker.")] = None,
+    pacs_host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="HOST", help="An archive that the lead may attach through this site."),
+    ] = None,
     proxy: Proxy = None,
     vo: Vo = None,
 ) -> None:
@@ -100,6 +104,7 @@ def join(
             if allow
             else None,
             "storage.dimse_port": dimse_port,
+            "storage.pacs_hosts": pacs_host or None,
             "storage.ae_title": ae_title,
             "link.proxy": _proxy(invitation, proxy, first=old is None),
         }

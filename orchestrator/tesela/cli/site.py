@@ -241,6 +241,14 @@ def remove(
                 f"are fewer than the threshold, {known.keys.threshold}",
                 f"lower keys.threshold in {draft.file}, or add a site first",
             )
+        if reached := [archive for archive, pacs in known.pacs.items() if pacs.via == name]:
+            raise BadInput(
+                f"cannot remove {name}: {reached[0]} is attached through it",
+                "take that out of `pacs:` first",
+            )
+        for group, members in known.groups.items():
+            if name in members:
+                draft.set("groups", group, value=[other for other in members if other != name])
         draft.set("sites", name, value=None)
         confirm(f"this revokes {name}, and {'deletes' if delete_data else 'keeps'} its data", yes)
         with Watcher(yes=yes, removable=name) as watcher:

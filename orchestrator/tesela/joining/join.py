@@ -46,7 +46,7 @@ def site_spec(old: State | None, invitation: Invitation | None, choices: Mapping
     if invitation:
         relay = {"address": invitation.host, "tunnel_port": invitation.port}
         inventory |= {"vo": invitation.vo, "centre": {"target": JOINED, "relay": relay}}
-        inventory.setdefault("sites", {invitation.site: {}})
+        inventory.setdefault("sites", {invitation.site: {"storage": {"pacs_hosts": []}}})
     [site] = inventory["sites"].values()
     for key, value in choices.items():
         *section, name = key.split(".")

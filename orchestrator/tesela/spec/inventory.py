@@ -20,7 +20,9 @@ from .fields import (
     Section,
     matching,
     mistake,
+    unknown,
 )
+from .pacs import Certificates, Pacs, Peer
 
 MAX_SITES = 500
 JOINED = "joined"  # the target of a place that somebody else runs
@@ -50,6 +52,13 @@ Target = Annotated[
 ]
 
 
+Origin = Annotated[
+    str,
+    AnyCase,
+    matching(r"\*|https?://[\w.:\[\]-]+", "an origin", "write https://HOST[:PORT], with no path"),
+]
+
+
 class Caller(Section):
     host: Network = Field(description="The IP address or network that it calls from.")
     ae_title: AeTitle | None = Field(None, description="Its calling AE title; any, if left out.")
@@ -65,9 +74,22 @@ class DicomService(Service):
     callers: tuple[Caller, ...] | None = Field(
         None, max_length=1000, description="Who may use the DIMSE port; loopback, if left out."
     )
+    destinations: tuple[Peer, ...] | None = Field(
+        None, max_length=1000, description="Where C-MOVE may send."
+    )
+    dimse_tls: bool | None = None
+    dimse_client_ca: Certificates | None = Field(
+        None, description="With TLS: whose callers, in PEM."
+    )
+    cors: Annotated[tuple[Origin, ...], OneOrMore] | None = Field(
+        None, description="The web pages that may call it."
+    )
 
 
 class Storage(DicomService):
+    pacs_hosts: Annotated[tuple[Host, ...], OneOrMore] | None = Field(
+        None, description="The only hosts that may be attached through it."
+    )
     backend: Annotated[Literal["filesystem"], AnyCase] | None = None
 
 
@@ -139,6 +161,12 @@ class Inventory(Section):
     keys: Keys = Field(default_factory=lambda: Keys(threshold=2))
     centre: Centre = Field(default_factory=lambda: Centre.model_validate({}))
     sites: Annotated[dict[Name, Site], NamesOrMapping] = {}
+    pacs: dict[Name, Pacs] = Field(
+        {}, max_length=MAX_SITES, description="Existing archives, searched where they are."
+    )
+    groups: dict[Name, Annotated[tuple[Name, ...], OneOrMore]] = Field(
+        {}, description="Sites and archives, to narrow a search or to limit a token to."
+    )
 
     @property
     def places(self) -> dict[str, Place]:
@@ -165,9 +193,28 @@ class Inventory(Section):
             for key in (self.target_of(s).key for s in self.places)
         }
 
+    def _check_names(self) -> None:
+        for name, pacs in self.pacs.items():
+            if name in self.places:
+                raise mistake(
+                    f'"{name}" is the name of a site or of the centre',
+                    "rename the archive",
+                    "pacs",
+                    name,
+                )
+            if pacs.via and pacs.via not in self.places:
+                raise unknown("site", pacs.via, list(self.sites), "pacs", name, "via")
+        for group, members in self.groups.items():
+            for at, name in enumerate(members):
+                if name not in self.sites and name not in self.pacs:
+                    raise unknown(
+                        "site or archive", name, [*self.sites, *self.pacs], "groups", group, at
+                    )
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
         self.targets()
+        self._check_names()
         if CENTRE in self.sites:
             raise mistake(
                 f'a site cannot be called "{CENTRE}"',

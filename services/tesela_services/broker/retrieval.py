@@ -1,15 +1,18 @@
-"""WADO-RS from whichever sites hold what is asked for."""
+"""WADO from whichever places hold what is asked for."""
 
+import json
 from contextlib import AsyncExitStack
 
 from aiohttp import ClientResponse, web
+from aiohttp.helpers import parse_mimetype
 
 from ..contract import multipart
 from ..contract.caller import Caller
 from ..contract.errors import BadInput, Problem, Refused
-from ..contract.names import Address
-from ..dicom.resources import ROOT, Resource, missing_warning
-from .sites import DEADLINE, Sites, ask_all, on_behalf
+from ..dicom.resources import ROOT, ROOT_HEADER, Resource, missing_warning, origin
+from .sites import DEADLINE, Place, Sites, ask_all, on_behalf
+
+_MAX_METADATA = 256 << 20  # of one instance
 
 
 class Retrieval:
@@ -18,53 +21,74 @@ class Retrieval:
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
         resource = Resource.of(request)
-        path, headers = ROOT + resource.path, on_behalf(request, "Accept")
-        sites = self._sites.chosen(request)
-        contents, missing = await self._locate(request, sites, path)
-        if resource.instance and len(contents) > 1:
-            names = ", ".join(copies[0].site for copies in contents)
+        contents, missing = await self._locate(request, self._sites.of_request(request), resource)
+        at_sites = [copies[0].name for copies in contents if not copies[0].prefix]
+        if resource.instance and len(at_sites) > 1:
             raise Refused(
                 409,
-                f"cannot choose: {names} hold different objects under that UID",
+                f"cannot choose: {', '.join(at_sites)} hold different objects under that UID",
                 f"ask one site, at /sites/SITE{ROOT}",
             )
+        if resource.instance or request.path.endswith("/thumbnail"):
+            contents = [[place for copies in contents for place in copies]]
         async with AsyncExitStack() as stack:
             sources: dict[str, ClientResponse] = {}
             failure: Problem | None = None
             for copies in contents:
-                for site in copies:
-                    opening = self._caller.open(site, "GET", path, headers=headers, deadline=None)
+                for place in copies:
                     try:
-                        sources[site.site] = await stack.enter_async_context(opening)
+                        sources[place.name] = await self._open(stack, request, place)
                         break
                     except Problem as problem:
-                        failure, missing[site.site] = problem, problem.message
+                        failure, missing[place.name] = problem, problem.message
             if not sources:
                 raise failure or _not_found(missing)
             response = web.StreamResponse()
             if missing:
                 response.headers["Warning"] = missing_warning(missing)[0]
-            await (_merge if len(sources) > 1 else _pass_through)(request, sources, response)
+            join = _join_metadata if request.path.endswith("/metadata") else _join_parts
+            await (join if len(sources) > 1 else _pass_through)(request, sources, response)
             return response
 
-    async def _locate(
-        self, request: web.Request, sites: list[Address], path: str
-    ) -> tuple[list[list[Address]], dict[str, str]]:
-        """The sites that hold it, grouped by equal content, and those that did not say."""
-        if len(sites) == 1:
-            return [sites], {}
+    async def _open(
+        self, stack: AsyncExitStack, request: web.Request, place: Place
+    ) -> ClientResponse:
+        path = request.rel_url.raw_path_qs
+        if "site" in request.match_info:
+            path = "/" + path.split("/", 3)[3]
+        if ".." in request.path.split("/"):
+            raise BadInput("cannot use that path")
+        root = {ROOT_HEADER: f"{origin(request)}/sites/{place.name}{ROOT}"}
+        headers = on_behalf(request, "Accept") | root
+        opening = self._caller.open(
+            place.address, "GET", place.prefix + path, headers=headers, deadline=None
+        )
+        return await stack.enter_async_context(opening)
 
-        async def tag(site: Address) -> str | None:
+    async def _locate(
+        self, request: web.Request, places: list[Place], resource: Resource
+    ) -> tuple[list[list[Place]], dict[str, str]]:
+        """The places that hold it, grouped by equal content, and those that did not say."""
+        if len(places) == 1:
+            return [places], {}
+
+        async def tag(place: Place) -> str | None:
+            path = place.prefix + ROOT + resource.path
             async with self._caller.open(
-                site, "HEAD", path, headers=on_behalf(request), deadline=DEADLINE, accept=(404,)
+                place.address,
+                "HEAD",
+                path,
+                headers=on_behalf(request),
+                deadline=DEADLINE,
+                accept=(404,),
             ) as response:
                 return response.headers.get("ETag")
 
-        tags, missing = await ask_all(sites, tag)
-        contents: dict[str, list[Address]] = {}
-        for site, found in tags.items():
+        tags, missing = await ask_all(places, tag)
+        contents: dict[str, list[Place]] = {}
+        for place, found in tags.items():
             if found:
-                contents.setdefault(found, []).append(site)
+                contents.setdefault(found, []).append(place)
         return list(contents.values()), missing
 
 
@@ -89,28 +113,47 @@ async def _pass_through(
     await response.write_eof()
 
 
-async def _merge(
+async def _join_metadata(
     request: web.Request, sources: dict[str, ClientResponse], response: web.StreamResponse
 ) -> None:
-    """One body from several, in which an object that two sites hold alike stands once."""
-    framing, sent = multipart.Framing(), set()
+    """Each place sends an array with an instance on each line."""
+    response.headers["Content-Type"] = "application/dicom+json"
+    await response.prepare(request)
+    sent: set[str] = set()
+    for source in sources.values():
+        while (line := await source.content.readline(max_line_length=_MAX_METADATA)).endswith(
+            b"\n"
+        ):
+            if (instance := str(json.loads(line[1:])["00080018"])) not in sent:
+                await response.write((b"," if sent else b"[") + line[1:])
+                sent.add(instance)
+    await response.write_eof(b"]")
+
+
+async def _join_parts(
+    request: web.Request, sources: dict[str, ClientResponse], response: web.StreamResponse
+) -> None:
+    """One body from several, in which an object that two places hold alike stands once."""
+    first = parse_mimetype(next(iter(sources.values())).headers["Content-Type"])
+    framing, sent = multipart.Framing(first.parameters["type"]), set()
     response.headers["Content-Type"] = framing.content_type
     await response.prepare(request)
-    for site, source in sources.items():
+    for name, source in sources.items():
         try:
             async for part in multipart.parts(source.headers, source.content):
-                wanted = part.headers["ETag"] not in sent
-                sent.add(part.headers["ETag"])
-                if wanted:
-                    location = f"/sites/{site}{part.headers['Content-Location']}"
-                    await response.write(
-                        framing.before_part({**part.headers, "Content-Location": location})
-                    )
+                headers, tag = dict(part.headers), part.headers.get("ETag")
+                if wanted := tag is None or tag not in sent:
+                    sent.add(tag)
+                    if "Content-Location" in part.headers:
+                        headers["Content-Location"] = (
+                            f"/sites/{name}{part.headers['Content-Location']}"
+                        )
+                    await response.write(framing.before_part(headers))
                 async for chunk in part.chunks():
                     if wanted:
                         await response.write(chunk)
                 if wanted:
                     await response.write(framing.after_part)
         except BadInput:
-            raise Refused(502, f"cannot read what {site} sent") from None
+            raise Refused(502, f"cannot read what {name} sent") from None
     await response.write_eof(framing.end)

@@ -1,61 +1,33 @@
-import heapq
-import itertools
-
-from aiohttp import web
-
-from ..contract.clients import SearchClient
-from ..contract.errors import BadInput
-from ..contract.messages import MAX_WINDOW, Answer, Match, Query
-from ..contract.names import OPERATOR
-from ..dicom import dimse, qido
-from ..dicom.resources import RETRIEVE_PATHS, ROOT
+from ..contract.names import CENTRE, OPERATOR
+from ..dicom.net import provider
+from ..dicom.resources import RETRIEVE_PATHS, ROOT, URI_PATHS
+from ..dicom.web import qido
+from ..pacs.attached import AttachedArchives
 from ..runtime.access import member, role
 from ..runtime.directory import Following
 from ..runtime.node import Node
 from ..runtime.web import Route
 from .retrieval import Retrieval
-from .sites import DEADLINE, Sites, ask_all, on_behalf
+from .search import Federated
+from .sites import Sites
 
-
-def _order(match: Match) -> tuple[list[int], str]:
-    """As every site sorts: the latest study first, then by UID."""
-    date = match.attributes.get("StudyDate", "")
-    return [*(-ord(digit) for digit in date), 0], match.attributes.get("StudyInstanceUID", "")
+_DERIVED = "{derived:(metadata|rendered|thumbnail|frames/.+|bulk/.+)}"
 
 
 async def main(node: Node) -> None:
     directory = Following(node, await node.join())
-    sites = Sites(directory)
-
-    async def search(request: web.Request, query: Query) -> Answer:
-        """Any site may fill the page, so each gives its first offset + limit matches."""
-        end = query.offset + query.limit
-        if end > MAX_WINDOW + 1:
-            raise BadInput(f"cannot page past {MAX_WINDOW} results", "narrow the search")
-        each = query.model_copy(update={"offset": 0, "limit": end, "sites": ()})
-        answers, missing = await ask_all(
-            sites.chosen(request, query.sites),
-            lambda site: SearchClient(node.caller, site).search(each, on_behalf(request), DEADLINE),
-        )
-        # A site speaks for itself only, whatever name it puts in its answer.
-        labelled = (
-            [Match(site=site.site, attributes=match.attributes) for match in answer.matches]
-            for site, answer in answers.items()
-        )
-        merged = heapq.merge(*labelled, key=_order)
-        return Answer(
-            matches=list(itertools.islice(merged, query.offset, end)), missing_sites=missing
-        )
-
-    readers, retrieval, routes = (
-        role("reader") | member(OPERATOR),
-        Retrieval(node.caller, sites),
-        [],
-    )
+    sites, attached = Sites(directory, node.own_address), AttachedArchives(node)
+    federated, retrieval = Federated(node.caller, sites), Retrieval(node.caller, sites)
+    readers = role("reader") | member(OPERATOR)
+    paths = [
+        *URI_PATHS,
+        *(ROOT + path + more for path in RETRIEVE_PATHS for more in ("", f"/{_DERIVED}")),
+    ]
+    routes = attached.routes(role("reader") | member(node.me.service, CENTRE))
     for prefix in ("", "/sites/{site}"):
-        routes += qido.routes(readers, search, lambda site: f"/sites/{site}{ROOT}", prefix)
-        routes += [
-            Route("GET", prefix + ROOT + p, readers, retrieval.handle) for p in RETRIEVE_PATHS
-        ]
-    dimse.listen(node.config)
-    await node.serve(routes, directory.facts)
+        routes += qido.routes(
+            readers, federated.for_web, lambda site: f"/sites/{site}{ROOT}", prefix
+        )
+        routes += [Route("GET", prefix + path, readers, retrieval.handle) for path in paths]
+    provider.serve(node, federated)
+    await node.serve(routes, lambda: directory.facts() | {"attached": attached.version})

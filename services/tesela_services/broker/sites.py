@@ -1,13 +1,14 @@
-"""The sites that the broker knows, and asking them all at once."""
+"""The sites and attached archives that the broker knows, and asking them all at once."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 from aiohttp import web
 
 from ..contract.errors import Problem, Refused
-from ..contract.names import Address
+from ..contract.names import CENTRE, Address
+from ..runtime.access import Principal
 from ..runtime.directory import Following
 from ..runtime.web import PRINCIPAL
 
@@ -16,28 +17,77 @@ T = TypeVar("T")
 DEADLINE = 10.0
 
 
-class Sites:
-    def __init__(self, directory: Following) -> None:
-        self._directory = directory
+class Place(NamedTuple):
+    """A site, or an archive. One that is attached to the broker is asked at its own port."""
 
-    def chosen(self, request: web.Request, names: Sequence[str] = ()) -> list[Address]:
-        """The site in the path, or those named, or all. A site's own operator gets only that."""
-        directory, caller = self._directory.current, request[PRINCIPAL]
+    name: str
+    address: Address
+    prefix: str = ""  # before each path
+
+
+class Sites:
+    def __init__(self, directory: Following, own: Address) -> None:
+        self._directory, self._own = directory, own
+
+    def all(self) -> dict[str, Place]:
+        directory = self._directory.current
         if not directory.members:
             raise Refused(503, "cannot answer before the directory is published", "run `tesela up`")
-        archives: dict[str, Address] = {m.site: m for m in directory.members if m.role == "archive"}
-        if "site" in request.match_info:
-            names = [request.match_info["site"]]
+        sites: dict[str, Address] = {m.site: m for m in directory.members if m.role == "archive"}
+        holders = sites | {CENTRE: self._own}
+        archives = {
+            name: Place(name, holders[via], f"/pacs/{name}")
+            for name, via in directory.archives.items()
+            if via in holders
+        }
+        return {name: Place(name, address) for name, address in sites.items()} | archives
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[str]]:
+        return self._directory.current.groups
+
+    def chosen(
+        self, caller: Principal, names: Sequence[str] = (), groups: Sequence[str] = ()
+    ) -> list[Place]:
+        """Those that are named, or in the named groups, or else all; of what the caller may see."""
+        places, wanted = self.all(), set(names)
         if caller.member and not caller.role:
-            if set(names) - {caller.member.site}:
-                raise Refused(403, "cannot look at another site", "ask the VO's lead for a token")
-            names = [caller.member.site]
+            caller = Principal(
+                None, reach=frozenset([caller.member.site])
+            )  # A site's own operator.
         for name in names:
-            if name not in archives:
-                raise Refused(404, f"cannot find a site called {name[:64]}", "see `tesela status`")
-        return [
-            archives[name] for name in sorted(set(names) or archives.keys() - directory.awaited)
-        ]
+            caller.require(name)
+            if name not in places:
+                raise Refused(
+                    404,
+                    f"cannot find a site or an archive called {name[:64]}",
+                    "see `tesela status`",
+                )
+        for group in groups:
+            if group not in self.groups:
+                raise Refused(404, f"cannot find a group called {group[:64]}", "see the inventory")
+        awaited = self._directory.current.awaited
+        pool = (
+            {name for group in groups for name in self.groups[group]}
+            if groups or names
+            else set(places)
+        )
+        wanted |= {
+            n
+            for n in pool
+            if n in places and caller.reaches(n) and places[n].address.site not in awaited
+        }
+        # Sites first: where an archive has the same object, a site's copy is the one to trust.
+        return sorted(
+            (places[name] for name in wanted), key=lambda place: (bool(place.prefix), place.name)
+        )
+
+    def of_request(
+        self, request: web.Request, names: Sequence[str] = (), groups: Sequence[str] = ()
+    ) -> list[Place]:
+        if "site" in request.match_info:
+            names, groups = [request.match_info["site"]], ()
+        return self.chosen(request[PRINCIPAL], names, groups)
 
 
 def on_behalf(request: web.Request, *more: str) -> dict[str, str]:
@@ -47,17 +97,17 @@ def on_behalf(request: web.Request, *more: str) -> dict[str, str]:
 
 
 async def ask_all(
-    sites: Sequence[Address], ask: Callable[[Address], Awaitable[T]]
-) -> tuple[dict[Address, T], dict[str, str]]:
-    """The answers, and for each site that gave none, the reason."""
+    places: Sequence[Place], ask: Callable[[Place], Awaitable[T]]
+) -> tuple[dict[Place, T], dict[str, str]]:
+    """The answers, and for each place that gave none, the reason."""
     missing: dict[str, str] = {}
-    answers: dict[Address, T] = {}
+    answers: dict[Place, T] = {}
 
-    async def one(site: Address) -> None:
+    async def one(place: Place) -> None:
         try:
-            answers[site] = await ask(site)
+            answers[place] = await ask(place)
         except Problem as problem:
-            missing[site.site] = problem.message
+            missing[place.name] = problem.message
 
-    await asyncio.gather(*map(one, sites))
-    return {site: answers[site] for site in sites if site in answers}, dict(sorted(missing.items()))
+    await asyncio.gather(*map(one, places))
+    return {p: answers[p] for p in places if p in answers}, dict(sorted(missing.items()))

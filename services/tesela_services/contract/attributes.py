@@ -1,9 +1,11 @@
-"""The DICOM attributes that are indexed, and returned by a search."""
+"""The DICOM attributes that every search returns."""
 
+from functools import cache
 from typing import NamedTuple
 
 from .messages import Level
 
+# Those that have a UID. A search can also be for patients.
 LEVELS: tuple[Level, ...] = ("study", "series", "instance")
 
 
@@ -23,11 +25,15 @@ _ALL = (
     Attribute("ReferringPhysicianName", 0x00080090, "PN", "study"),
     Attribute("StudyDescription", 0x00081030, "LO", "study"),
     Attribute("StudyID", 0x00200010, "SH", "study"),
-    Attribute("PatientName", 0x00100010, "PN", "study"),
-    Attribute("PatientID", 0x00100020, "LO", "study"),
-    Attribute("IssuerOfPatientID", 0x00100021, "LO", "study"),
-    Attribute("PatientBirthDate", 0x00100030, "DA", "study"),
-    Attribute("PatientSex", 0x00100040, "CS", "study"),
+    Attribute("PatientName", 0x00100010, "PN", "patient"),
+    Attribute("PatientID", 0x00100020, "LO", "patient"),
+    Attribute("IssuerOfPatientID", 0x00100021, "LO", "patient"),
+    Attribute("PatientBirthDate", 0x00100030, "DA", "patient"),
+    Attribute("PatientSex", 0x00100040, "CS", "patient"),
+    Attribute("RetrieveAETitle", 0x00080054, "AE", "patient", derived=True),
+    Attribute("NumberOfPatientRelatedStudies", 0x00201200, "IS", "patient", derived=True),
+    Attribute("NumberOfPatientRelatedSeries", 0x00201202, "IS", "patient", derived=True),
+    Attribute("NumberOfPatientRelatedInstances", 0x00201204, "IS", "patient", derived=True),
     Attribute("ModalitiesInStudy", 0x00080061, "CS", "study", derived=True),
     Attribute("NumberOfStudyRelatedSeries", 0x00201206, "IS", "study", derived=True),
     Attribute("NumberOfStudyRelatedInstances", 0x00201208, "IS", "study", derived=True),
@@ -44,6 +50,7 @@ _ALL = (
     Attribute("NumberOfSeriesRelatedInstances", 0x00201209, "IS", "series", derived=True),
     Attribute("SOPInstanceUID", 0x00080018, "UI", "instance"),
     Attribute("SOPClassUID", 0x00080016, "UI", "instance"),
+    Attribute("AvailableTransferSyntaxUID", 0x00083002, "UI", "instance"),
     Attribute("InstanceNumber", 0x00200013, "IS", "instance"),
     Attribute("NumberOfFrames", 0x00280008, "IS", "instance"),
     Attribute("Rows", 0x00280010, "US", "instance"),
@@ -59,6 +66,14 @@ UID_OF: dict[Level, str] = {
 }
 
 
-def visible_at(level: Level) -> list[Attribute]:
-    """The attributes of a level and of those above it."""
-    return [one for one in _ALL if LEVELS.index(one.level) <= LEVELS.index(level)]
+def path_of(attribute: Attribute) -> str:
+    return f"{attribute.tag:08X}"
+
+
+@cache
+def visible_at(level: Level) -> tuple[Attribute, ...]:
+    """Those of a level and above, but a patient's counts only for a patient."""
+    levels = ("patient", *LEVELS)
+    above = (one for one in _ALL if levels.index(one.level) <= levels.index(level))
+    counted = (one for one in above if level == "patient" or "PatientRelated" not in one.keyword)
+    return tuple(one for one in counted if one.keyword != "RetrieveAETitle")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from .attachments import Attachments
 from .caller import DEADLINE, Caller
 from .messages import (
     Answer,
@@ -127,6 +128,9 @@ class IndexerClient(Client):
 class SearchClient(Client):
     """For a storage service or the broker."""
 
+    async def attach(self, attachments: Attachments) -> None:
+        await self.caller.send(self.to, "PUT", "/v1/attachments", attachments)
+
     async def search(
         self, query: Query, headers: Mapping[str, str] | None = None, deadline: float = 60
     ) -> Answer:
@@ -142,8 +146,8 @@ class StorageClient(SearchClient):
     async def prove_key(self) -> None:
         await self.caller.send(self.to, "POST", "/v1/key/proof")
 
-    async def remove_probe(self, study: str) -> None:
-        await self.caller.send(self.to, "DELETE", f"/v1/probes/{study}")
+    async def delete(self, study: str) -> None:
+        await self.caller.send(self.to, "DELETE", f"/dicom-web/studies/{study}", deadline=600)
 
 
 class OntologyClient(Client):

@@ -27,6 +27,8 @@ class Member(Address):
 class Directory(Record):
     members: tuple[Member, ...] = ()
     threshold: int = 2
+    archives: dict[str, str] = {}  # attached ones, each with the place that reaches it
+    groups: dict[str, tuple[str, ...]] = {}
     joining: tuple[Name, ...] = ()  # the sites that their own admins run
     # The registry's addition: sites that are listed but not there yet, and so miss no search.
     awaited: tuple[Name, ...] = ()
@@ -47,6 +49,7 @@ class Trust(Record):
     token_key: str
     # For "site/service" or "site/*": certificates with a serial number up to this one are revoked.
     revoked: dict[str, int] = {}
+    groups: dict[str, tuple[str, ...]] = {}
 
     @property
     def version(self) -> str:
@@ -103,6 +106,7 @@ class TokenOrder(Model):
     role: UserRole
     user: str = Field(min_length=1, max_length=200)
     seconds: int = Field(gt=0, le=MAX_TOKEN_SECONDS)
+    groups: tuple[Name, ...] = ()  # none means everywhere
 
 
 class Token(Model):
@@ -154,26 +158,35 @@ class Status(Model):
     awaited: tuple[str, ...] = ()
     trouble: str = ""  # what is wrong around it, which a restart would not mend
     sharing: Sharing | None = None
+    attached: str = ""  # the version of its attachments
     held: tuple[str, ...] = ()  # "owner/sharing id"
     objects: int | None = None
 
 
-Level = Literal["study", "series", "instance"]
+Level = Literal["patient", "study", "series", "instance"]
 # DICOM keyword to value, with several values joined by a backslash.
 Attributes = dict[str, str]
+# Any element: its path (tags in hex, joined by dots, from the outermost sequence in), which item
+# it stands in (four hex digits for each sequence), its VR, and its value as text.
+Value = tuple[str, str, str, str]
 
 
 class Query(Model):
     level: Level = "study"
-    match: Attributes = {}
+    match: dict[str, str] = {}  # by keyword or by path
+    include: tuple[str, ...] = ()  # more attributes to return, or "all"
+    fuzzy: bool = False
     offset: int = Field(default=0, ge=0, le=MAX_WINDOW)
     limit: int = Field(default=1000, ge=1, le=MAX_WINDOW + 1)
-    sites: tuple[Name, ...] = ()
+    sites: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
 
 
 class Match(Model):
     site: str
     attributes: Attributes
+    more: list[Value] = []
+    score: float = 0.0  # of a fuzzy name
 
 
 class Answer(Model):
@@ -187,6 +200,7 @@ class Change(Model):
     position: int
     instance: str
     attributes: Attributes | None
+    values: list[Value] = []
 
 
 class Journal(Model):
@@ -214,7 +228,19 @@ class IndexQuery(Model):
 class IndexAnswer(Model):
     """`rows` is None when the index has not reached the journal's end."""
 
-    rows: list[Attributes] | None
+    rows: list[Match] | None
+
+
+class AuditEvent(Model):
+    time: str
+    user: str
+    action: str
+    subject: str
+    objects: int
+
+
+class AuditTrail(Model):
+    events: list[AuditEvent]
 
 
 class TemplateVersion(Model):

@@ -57,11 +57,9 @@ async def parts(headers: Mapping[str, str], content: StreamReader) -> AsyncItera
 class Framing:
     """The bytes that go around the parts of one body."""
 
-    def __init__(self) -> None:
+    def __init__(self, part_type: str) -> None:
         self._boundary = secrets.token_hex(20)
-        self.content_type = (
-            f'multipart/related; type="application/dicom"; boundary={self._boundary}'
-        )
+        self.content_type = f'multipart/related; type="{part_type}"; boundary={self._boundary}'
         self.after_part = b"\r\n"
         self.end = f"--{self._boundary}--\r\n".encode()
 

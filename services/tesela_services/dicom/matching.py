@@ -1,108 +1,185 @@
 """What a query means (PS3.4 C.2.2.2). Index engines translate this and do not reinterpret it."""
 
+import fnmatch
 import re
 import unicodedata
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
-from ..contract.attributes import BY_KEYWORD, Attribute, visible_at
+from ..contract.attributes import BY_KEYWORD, path_of, visible_at
 from ..contract.errors import BadInput
-from ..contract.messages import Query
+from ..contract.messages import Match, Query
 from ..contract.part10 import is_uid
+from .tree import NUMERIC, SINGLE, number
 
 MAX_PATTERN = 1024
 MAX_LIST = 1000
+MAX_KEYS = 50
+PATH = re.compile(r"[0-9A-F]{8}(\.[0-9A-F]{8}){0,63}")
+
 # Letters whose lower case depends on their place in a word, or on the language.
 _ONE_CASE = str.maketrans("Σςİı", "σσii")
+_TIME = r"[0-2][0-9](:?[0-5][0-9](:?[0-6][0-9](\.[0-9]{1,6})?)?)?"
+_FORMS = {
+    "DA": ("YYYYMMDD", r"[0-9]{8}", "00000000", "99999999"),
+    "TM": ("HHMMSS", _TIME, "000000.000000", "995999.999999"),
+    "DT": (
+        "YYYYMMDDHHMMSS",
+        rf"[0-9]{{4}}([01][0-9]([0-3][0-9]({_TIME})?)?)?",
+        "00000101000000.000000",
+        "99999999995999.999999",
+    ),
+}
+# An offset from UTC. With a minus it can only be told from a range's end by its size.
+_OFFSET = re.compile(r"(?<=[0-9])(\+[01][0-9]|-0[0-9]|-1[0-2])[0-5][0-9](?=-|$)")
+
+Comparable = str | float
 
 
 @dataclass(frozen=True)
 class Condition:
-    """On an attribute's `comparable` form. A range has two ends, both included."""
+    """On a value's `comparable` form. A range has two ends, both included."""
 
-    attribute: Attribute
     kind: Literal["one of", "patterns", "range"]
-    values: tuple[str, ...]
+    values: tuple[Comparable, ...]
+
+    def holds(self, vr: str, text: str) -> bool:
+        return any(map(self._holds, comparables(vr, text)))
+
+    def _holds(self, value: Comparable) -> bool:
+        if self.kind == "one of":
+            return value in self.values
+        if self.kind == "range":
+            low, high = self.values
+            return type(value) is type(low) and low <= value <= high  # type: ignore[operator]
+        return any(fnmatch.fnmatchcase(str(value), pattern) for pattern in self.globs)
+
+    @property
+    def globs(self) -> list[str]:
+        """These share * and ? with DICOM, and have one more special character."""
+        return [str(pattern).replace("[", "[[]") for pattern in self.values]
 
 
-def comparable(attribute: Attribute, value: str) -> str:
+@dataclass(frozen=True)
+class Criteria:
+    fixed: dict[str, Condition]  # by keyword: on the attributes of the level and those above
+    # By path: what was asked of any other tag. Its meaning depends on the VR of what is stored.
+    # All must hold in one object, and those within one sequence in one item of it.
+    tags: dict[str, str]
+    like: str  # a patient's name, to be matched by `names.similarity`
+
+
+def comparable(vr: str, value: str) -> Comparable:
     """The form in which a stored value and a query's value are compared."""
-    if attribute.vr == "PN":
+    if vr == "PN":
         groups = unicodedata.normalize("NFC", value).translate(_ONE_CASE).lower().split("=")
         return "=".join(group.rstrip("^ ") for group in groups).rstrip("=")
-    if attribute.vr == "TM" and value:
-        return _time(value, "000000.000000")
-    if attribute.vr in ("IS", "US") and re.fullmatch(r"[+-]?[0-9]{1,12}", value):
-        return str(int(value))
-    return value
+    if vr in ("TM", "DT") and value:
+        return _filled(_OFFSET.sub("", value), _FORMS[vr][2])
+    found = number(value) if vr in NUMERIC else None
+    return value if found is None else float(found)
 
 
-def conditions(query: Query) -> list[Condition]:
-    searchable = visible_at(query.level)
-    found = []
-    for keyword, value in query.match.items():
-        attribute = BY_KEYWORD.get(keyword)
-        if attribute not in searchable or attribute is None:
-            raise BadInput(
-                f"cannot search on {keyword[:64]} at the {query.level} level",
-                f"use {', '.join(one.keyword for one in searchable)}",
-            )
-        if value.strip().strip("*"):
-            found.append(_condition(attribute, value.strip()))
-    return found
+def comparables(vr: str, text: str) -> list[Comparable]:
+    """One for each of an element's values, any of which may match."""
+    return [comparable(vr, one.strip()) for one in ([text] if vr in SINGLE else text.split("\\"))]
 
 
-def _condition(attribute: Attribute, value: str) -> Condition:
-    if attribute.vr in ("DA", "TM"):
-        low, high = _range(attribute, value)
-        if low > high:
-            raise BadInput(
-                f"the range of {attribute.keyword} ends before it starts", "swap its ends"
-            )
-        return Condition(attribute, "range", (low, high))
-    listed = re.split(r"[,\\]", value) if attribute.vr in ("UI", "CS") else [value]
+def criteria(query: Query) -> Criteria:
+    visible, fixed, tags, like = visible_at(query.level), {}, {}, ""
+    asked = {key: value.strip() for key, value in query.match.items() if value.strip().strip("*")}
+    if len(asked) > MAX_KEYS:
+        raise BadInput(f"cannot match over {MAX_KEYS} attributes at once")
+    for key, value in asked.items():
+        attribute = BY_KEYWORD.get(key)
+        if key == "PatientName" and query.fuzzy and not set("*?") & set(value):
+            like = value
+        elif attribute and attribute in visible:
+            fixed[key] = condition(key, attribute.vr, value)
+        elif attribute and not attribute.derived:
+            condition(key, attribute.vr, value)
+            tags[path_of(attribute)] = value
+        elif PATH.fullmatch(key):
+            tags[key] = value
+        else:
+            raise BadInput(f"cannot search on {key[:64]} at the {query.level} level")
+    return Criteria(fixed, tags, like)
+
+
+def condition(name: str, vr: str, value: str) -> Condition:
+    if vr in _FORMS or (vr in NUMERIC and ".." in value):
+        low, high = (
+            _range(name, vr, value) if vr in _FORMS else _numbers(name, value.split("..", 1))
+        )
+        if low > high:  # type: ignore[operator]
+            raise BadInput(f"the range of {name} ends before it starts", "swap its ends")
+        return Condition("range", (low, high))
+    listed = [value] if vr in SINGLE else re.split(r"[,\\]" if vr in ("UI", "CS") else r"\\", value)
     if len(listed) > MAX_LIST or max(map(len, listed)) > MAX_PATTERN:
         raise BadInput(
-            f"cannot search on so long a value of {attribute.keyword}",
+            f"cannot search on so long a value of {name}",
             f"list at most {MAX_LIST} values of at most {MAX_PATTERN} characters",
         )
-    values = tuple(comparable(attribute, one.strip()) for one in listed)
-    if attribute.vr == "UI" and not all(map(is_uid, values)):
-        raise BadInput(f"cannot use that {attribute.keyword}", "a UID is up to 64 digits and dots")
-    if attribute.vr == "PN":
+    if vr in NUMERIC:
+        return Condition("one of", tuple(_numbers(name, [one or "x" for one in listed])))
+    values = tuple(str(comparable(vr, one.strip())) for one in listed)
+    if vr == "UI" and not all(map(is_uid, values)):
+        raise BadInput(f"cannot use that {name}", "a UID is up to 64 digits and dots")
+    if vr == "PN":
         # A name matches in any one of its scripts: alphabetic=ideographic=phonetic.
-        name = values[0]
-        return Condition(attribute, "patterns", (name, f"{name}=*", f"*={name}", f"*={name}=*"))
-    wild = "*" in value or "?" in value
-    return Condition(attribute, "patterns" if wild else "one of", values)
+        return Condition(
+            "patterns", tuple(f.format(v) for v in values for f in ("{}", "{}=*", "*={}", "*={}=*"))
+        )
+    return Condition("patterns" if "*" in value or "?" in value else "one of", values)
 
 
-def _range(attribute: Attribute, value: str) -> tuple[str, str]:
-    low, dash, high = (end.strip() for end in value.partition("-"))
-    high = high if dash else low
-    if attribute.vr == "DA":
-        if (low or high) and all(_is_date(end) for end in (low, high) if end):
-            return low or "00000000", high or "99999999"
-        form = "YYYYMMDD"
-    else:
-        pattern = r"[0-2][0-9](:?[0-5][0-9](:?[0-6][0-9](\.[0-9]{1,6})?)?)?"
-        if (low or high) and all(re.fullmatch(pattern, end) for end in (low, high) if end):
-            return _time(low, "000000.000000"), _time(high, "995999.999999")
-        form = "HHMMSS"
-    raise BadInput(
-        f"cannot read the value of {attribute.keyword}",
-        f"write {form}, or a range: {form}-{form}, {form}- or -{form}",
+def matches(vr: str, text: str, asked: str) -> bool:
+    """What was asked may not fit this VR at all, as with a private tag."""
+    try:
+        return condition("", vr, asked).holds(vr, text)
+    except BadInput:
+        return False
+
+
+def _numbers(name: str, texts: list[str]) -> list[float]:
+    """An empty end of a range is open."""
+    found = [number(text) if text else (1e308 if at else -1e308) for at, text in enumerate(texts)]
+    if None in found:
+        raise BadInput(f"cannot read the value of {name}", "write a number, or a range: LOW..HIGH")
+    return [float(one) for one in found if one is not None]
+
+
+def _range(name: str, vr: str, value: str) -> tuple[str, str]:
+    form, pattern, earliest, latest = _FORMS[vr]
+    low, dash, high = (
+        end.strip() for end in (_OFFSET.sub("", value) if vr == "DT" else value).partition("-")
     )
+    ends = [end for end in (low, high) if end]
+    if not ends or not all(
+        re.fullmatch(pattern, end) and (vr != "DA" or _is_date(end)) for end in ends
+    ):
+        raise BadInput(
+            f"cannot read the value of {name}",
+            f"write {form}, or a range: {form}-{form}, {form}- or -{form}",
+        )
+    return _filled(low, earliest), _filled(high if dash else low, latest)
 
 
 def _is_date(text: str) -> bool:
     try:
-        return len(text) == 8 and text.isdigit() and bool(date.fromisoformat(text))
+        return bool(date.fromisoformat(text))
     except ValueError:
         return False
 
 
-def _time(text: str, filler: str) -> str:
+def _filled(text: str, filler: str) -> str:
     text = text.replace(":", "")
     return text + filler[len(text) :]
+
+
+def order(match: Match) -> tuple[float, list[int], str]:
+    """How every source sorts: the best match first, then the latest study, then by UID."""
+    found = match.attributes
+    latest_first = [*(-ord(digit) for digit in found.get("StudyDate", "")), 0]
+    return -match.score, latest_first, found.get("StudyInstanceUID") or found.get("PatientID", "")

@@ -10,6 +10,9 @@ from ..contract.errors import BadInput
 from ..contract.part10 import is_uid
 
 ROOT = "/dicom-web"
+URI_PATHS = ("/wado", f"{ROOT}/wado")
+# The broker's word for where its clients reach a site, to put in the URLs of an answer.
+ROOT_HEADER = "Tesela-Root"
 RETRIEVE_PATHS = (
     "/studies/{study}",
     "/studies/{study}/series/{series}",
@@ -26,7 +29,18 @@ class Resource(NamedTuple):
 
     @classmethod
     def of(cls, request: web.Request) -> Self:
-        uids = [request.match_info.get(level, "") for level in cls._fields]
+        if request.path.endswith("/wado"):
+            uids = [request.query.get(name, "") for name in ("studyUID", "seriesUID", "objectUID")]
+            if request.query.get("requestType") != "WADO" or not all(uids):
+                raise BadInput(
+                    "cannot tell what is asked for",
+                    "give requestType=WADO, studyUID, seriesUID and objectUID",
+                )
+            return cls.checked(*uids)
+        return cls.checked(*(request.match_info.get(level, "") for level in cls._fields))
+
+    @classmethod
+    def checked(cls, *uids: str) -> Self:
         if not all(is_uid(uid) for uid in uids if uid):
             raise BadInput("cannot use that UID", "a UID is up to 64 digits and dots")
         return cls(*uids)
@@ -43,6 +57,11 @@ def origin(request: web.Request) -> str:
     if not re.search(r":[0-9]+$", host):
         host += f":{request.get_extra_info('sockname', (0, 443))[1]}"
     return f"https://{host}"
+
+
+def root_for(request: web.Request) -> str:
+    own = origin(request) + request.path.partition(ROOT)[0] + ROOT
+    return request.headers.get(ROOT_HEADER, own)
 
 
 def warning(text: str) -> str:

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from ..contract.attributes import BY_KEYWORD
-from ..contract.messages import Attributes, Change, Level
-from ..dicom.matching import Condition, comparable
+from ..contract.messages import Attributes, Change, Match, Query
+from ..dicom.matching import comparable
 
 
 class Engine(Protocol):
@@ -20,17 +19,14 @@ class Engine(Protocol):
     def apply(self, changes: Sequence[Change]) -> None:
         """Durably, and all or none, along with the position of the last change."""
 
-    def search(
-        self, level: Level, conditions: Sequence[Condition], offset: int, limit: int
-    ) -> list[Attributes]:
-        """Rows with every attribute of the level and those above, "" where there is no value.
+    def search(self, query: Query) -> list[Match]:
+        """By `matching.criteria`, in `matching.order`, with "" for an attribute that has no value.
 
-        The order is stable, and starts with StudyDate (latest first), then StudyInstanceUID.
         A study is one UID of one patient: see `patient_of`. Probes match only by their study UID.
         """
 
 
 def patient_of(attributes: Attributes) -> str:
     """Tells patients apart within a site. IDs get reused, so the name must agree too."""
-    name = comparable(BY_KEYWORD["PatientName"], attributes.get("PatientName", ""))
+    name = comparable("PN", attributes.get("PatientName", ""))
     return repr((attributes.get("PatientID", ""), attributes.get("IssuerOfPatientID", ""), name))

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from aiohttp import web
 
 from ..contract.messages import IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
-from ..dicom.matching import conditions
 from ..runtime.access import member
 from ..runtime.database import Corrupt
 from ..runtime.node import Node
@@ -65,12 +64,10 @@ class Indexer:
         return await asyncio.to_thread(self._guarded, self._search, await body(request, IndexQuery))
 
     def _search(self, asked: IndexQuery) -> IndexAnswer:
-        query = asked.query
         journal, position = self._engine.position()
         if journal != asked.journal.id or position < asked.journal.end:
             return IndexAnswer(rows=None)
-        rows = self._engine.search(query.level, conditions(query), query.offset, query.limit)
-        return IndexAnswer(rows=rows)
+        return IndexAnswer(rows=self._engine.search(asked.query))
 
 
 async def main(node: Node) -> None:

@@ -23,8 +23,6 @@ _PATH = "/v1/shares/{owner}/{sharing:[0-9a-f]{1,64}}"
 class Shares:
     def __init__(self, database: Database) -> None:
         self._database = database
-        # Old shares would add up to the key with those that a removed site took away.
-        database.rows("PRAGMA secure_delete=ON")
 
     async def put(self, request: web.Request) -> None:
         await asyncio.to_thread(self._insert, *_addressed(request), await body(request, Share))

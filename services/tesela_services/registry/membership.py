@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives import serialization
 
 from ..contract import certificates
 from ..contract.certificates import SERVICE_LIFETIME, SITE_OPERATOR_LIFETIME
+from ..contract.errors import BadInput
 from ..contract.messages import Directory, Redemption, Token, TokenOrder, Trust
 from ..contract.names import CENTRE, OPERATOR, Identity
 from ..runtime.access import TOKEN_ALGORITHM
@@ -54,7 +55,11 @@ class Membership:
             serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
         )
         rows = self._database.rows("SELECT member, up_to_serial FROM revocations ORDER BY member")
-        return Trust(token_key=public.decode(), revoked={row[0]: row[1] for row in rows})
+        return Trust(
+            token_key=public.decode(),
+            revoked={row[0]: row[1] for row in rows},
+            groups=self.directory.groups,
+        )
 
     def certify(self, identity: Identity, request: str, names: list[x509.GeneralName]) -> str:
         key = certificates.requested_key(request)
@@ -76,6 +81,11 @@ class Membership:
         return self.certify(identity, order.request, certificates.alternative_names(identity, ()))
 
     def token(self, order: TokenOrder) -> Token:
+        if unknown := set(order.groups) - self.directory.groups.keys():
+            raise BadInput(
+                f"there is no group called {min(unknown)}",
+                "add it under `groups:`, and run `tesela up`",
+            )
         now, token_id = int(time.time()), secrets.token_hex(8)
         expires = now + order.seconds
         self._database.rows(
@@ -86,6 +96,7 @@ class Membership:
             "aud": self._vo,
             "sub": order.user,
             "role": order.role,
+            "groups": order.groups,
             "nbf": now - int(certificates.CLOCK_SKEW.total_seconds()),
             "exp": expires,
         }
@@ -106,7 +117,8 @@ class Membership:
                 db.execute("UPDATE invitations SET withdrawn = 1 WHERE site = ?", [site])
             arrived = {row[0] for row in db.execute("SELECT site FROM arrivals")}
             directory = _saved(db, directory, set(directory.joining) - arrived)
-        self.directory, self.trust = directory, self._read_trust()
+        self.directory = directory
+        self.trust = self._read_trust()
 
     def announce(self, directory: Directory) -> None:
         """Add members and take none away. New sites are awaited until the next `publish`."""

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from ..contract.caller import CONNECT_DEADLINE
 from ..contract.errors import Refused
-from ..contract.names import CENTRE, Address, Ref
+from ..contract.names import Ref
 from ..runtime.access import member
 from ..runtime.directory import Following
 from ..runtime.node import Node
@@ -59,8 +59,7 @@ class Relay:
 
     async def outside(self, reader: object, writer: asyncio.StreamWriter) -> None:
         """The public port leads to the registry, for joining, and to the relay's own routes."""
-        config, registry = self._node.config, self._node.config.needs["registry"]
-        own = Address(site=CENTRE, service="relay", host="127.0.0.1", port=config.ports["https"])
+        own, registry = self._node.own_address, self._node.config.needs["registry"]
 
         async def connect(wanted: Ref) -> Line:
             return await dial(own if wanted == own.ref else registry)

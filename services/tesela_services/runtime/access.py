@@ -23,6 +23,19 @@ class Principal:
 
     role: UserRole | None
     member: Identity | None = None
+    user: str = ""
+    reach: frozenset[str] | None = None  # the sites and archives of a user's groups, if any
+
+    def reaches(self, place: str) -> bool:
+        return self.reach is None or place in self.reach
+
+    def require(self, place: str) -> None:
+        if not self.reaches(place):
+            raise Refused(
+                403,
+                f"cannot let you at {place[:64]}: it is in none of your groups",
+                "ask the VO's lead",
+            )
 
 
 @dataclass(frozen=True)
@@ -52,36 +65,45 @@ def member(service: str | None = None, site: str | None = None) -> Rule:
     )
 
 
+def reaching(place: str, rule: Rule) -> Rule:
+    return Rule(
+        f"{rule.who}, and a group that includes {place}",
+        lambda p: rule.admits(p) and p.reaches(place),
+    )
+
+
 ANYONE = Rule("nothing", lambda p: True)
 LEAD = member(OPERATOR, CENTRE)
 # The lead, or the admin of the site where this service runs.
 OWN_OPERATOR = Rule("the certificate of this site's operator", lambda p: bool(p.member and p.role))
 
 
-def identify(request: web.Request, me: Identity, trust: Trust) -> Principal:
+def identify(request: web.Request, me: Identity, trust: Trust, own_serial: int) -> Principal:
     """A token outranks the certificate, so the broker has only the rights of its user."""
     certificate = request.get_extra_info("peercert")
-    holder = _holder(certificate, me, trust) if certificate else None
+    holder = _holder(certificate, me, trust, own_serial) if certificate else None
     if header := request.headers.get("Authorization"):
-        return Principal(_token_role(header, me, trust))
+        return _token_holder(header, me, trust)
     if holder is None:
         raise Refused(401, "cannot let you in without a token", _GET_A_TOKEN)
     operates = holder.service == OPERATOR and holder.site in (CENTRE, me.site)
-    return Principal("admin" if operates else None, holder)
+    return Principal("admin" if operates else None, holder, user=str(holder))
 
 
-def _holder(certificate: dict[str, Any], me: Identity, trust: Trust) -> Identity:
+def _holder(certificate: dict[str, Any], me: Identity, trust: Trust, own_serial: int) -> Identity:
     uris = [value for kind, value in certificate.get("subjectAltName", ()) if kind == "URI"]
     holder = Identity.from_uri(uris[0]) if len(uris) == 1 else None
     if holder is None or holder.vo != me.vo:
         raise Refused(403, f"cannot accept the certificate: it names no member of {me.vo}")
     revoked = max(trust.revoked.get(name, 0) for name in (str(holder), f"{holder.site}/*"))
-    if int(certificate["serialNumber"], 16) <= revoked:
+    # A site that was removed still works within itself, so that its admin can save its images.
+    outcast = holder.site == me.site and own_serial <= trust.revoked.get(f"{me.site}/*", 0)
+    if int(certificate["serialNumber"], 16) <= revoked and not outcast:
         raise Refused(403, f"cannot accept the certificate of {holder}: it is revoked")
     return holder
 
 
-def _token_role(header: str, me: Identity, trust: Trust) -> UserRole:
+def _token_holder(header: str, me: Identity, trust: Trust) -> Principal:
     scheme, _, token = header.partition(" ")
     if scheme.lower() != "bearer":
         raise Refused(401, "cannot accept anything but a bearer token", _GET_A_TOKEN)
@@ -105,5 +127,11 @@ def _token_role(header: str, me: Identity, trust: Trust) -> UserRole:
         raise Refused(
             401, f"cannot accept the token: {me.vo} did not issue it", _GET_A_TOKEN
         ) from None
-    granted: UserRole = claims["role"]
-    return granted
+    # By today's groups, so that a change reaches the tokens that are out already.
+    groups = claims.get("groups")
+    reach = (
+        frozenset(place for group in groups for place in trust.groups.get(group, ()))
+        if groups
+        else None
+    )
+    return Principal(claims["role"], user=claims["sub"], reach=reach)

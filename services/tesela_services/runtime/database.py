@@ -43,6 +43,8 @@ class Database:
                 raise NewerFormat(path, found, len(migrations))
             db.executescript(
                 "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA temp_store=MEMORY;"
+                # Deleted patients, and old shares that would add up to a key, must really go.
+                "PRAGMA secure_delete=ON;"
             )
             for version, script in enumerate(migrations[found:], start=found + 1):
                 db.executescript(f"BEGIN; {script}; PRAGMA user_version={version}; COMMIT;")

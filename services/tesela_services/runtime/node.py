@@ -6,12 +6,14 @@ import os
 import resource
 import signal
 import socket
+import ssl
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from pathlib import Path
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol, cast
 
 from aiohttp import web
+from cryptography import x509
 
 from .. import __version__
 from ..contract import certificates
@@ -30,6 +32,7 @@ from .web import Route, application
 log = logging.getLogger(__name__)
 
 STOP_SECONDS = 2.0
+FIRST_REQUEST_SECONDS = 10.0
 IDLE_CONNECTION_SECONDS = 75.0
 
 
@@ -72,6 +75,9 @@ class Node:
 
     def present(self, credentials: Credentials) -> None:
         self._credentials = credentials
+        self._serial = x509.load_pem_x509_certificate(
+            credentials.chain_file.read_bytes()
+        ).serial_number
         files = (self.config.ca, credentials.chain_file, credentials.key_file)
         self._server_tls = certificates.tls_context(*files, server=True)
         self._client_tls = certificates.tls_context(*files, server=False)
@@ -82,8 +88,28 @@ class Node:
         door = to if near else self.config.via or to
         return Way(door.host, door.port, shown="" if door is to else "the far end of the link")
 
+    @property
+    def own_address(self) -> Address:
+        bound = self.config.listen["https"]
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound, bound)
+        return Address(
+            site=self.me.site, service=self.me.service, host=host, port=self.config.ports["https"]
+        )
+
+    def outside_tls(self, ca: str | None, server: bool) -> ssl.SSLContext:
+        """For other DICOM nodes. A server asks callers for a certificate only with a `ca`."""
+        context = ssl.create_default_context(
+            ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH, cadata=ca
+        )
+        if ca:
+            context.verify_mode = ssl.CERT_REQUIRED
+        elif not server:
+            context.load_verify_locations(cadata=self.config.ca)
+        context.load_cert_chain(self._credentials.chain_file, self._credentials.key_file)
+        return context
+
     def identify(self, request: web.Request) -> access.Principal:
-        return access.identify(request, self.me, self._trust)
+        return access.identify(request, self.me, self._trust, self._serial)
 
     async def follow(self, registrar: Registrar) -> None:
         """Keep the certificate and the trust document fresh. A restart needs no registry."""
@@ -152,6 +178,7 @@ class Node:
         app = application(
             [*routes, Route("GET", "/v1/status", access.role("admin"), status)],
             self.identify,
+            cast(list[str], self.config.settings.get("cors", [])),
         )
         runner = web.AppRunner(
             app,
@@ -195,14 +222,30 @@ class Node:
 
     def _openers(self, runner: web.AppRunner) -> dict[str, Opener]:
         def https(listener: socket.socket) -> Awaitable[asyncio.Server]:
-            assert runner.server is not None
             loop = asyncio.get_running_loop()
-            return loop.create_server(runner.server, sock=listener, ssl=self._server_tls)
+
+            def connection() -> web.RequestHandler:
+                assert runner.server is not None
+                handler = runner.server()
+                loop.call_later(FIRST_REQUEST_SECONDS, _end_if_silent, handler)
+                return handler
+
+            return loop.create_server(
+                connection,
+                sock=listener,
+                ssl=self._server_tls,
+                ssl_handshake_timeout=FIRST_REQUEST_SECONDS,
+            )
 
         def stream(handler: Callable[[Any, Any], Awaitable[None]]) -> Opener:
             return lambda listener: asyncio.start_server(handler, sock=listener)
 
         return {"https": https} | {name: stream(handler) for name, handler in self.streams.items()}
+
+
+def _end_if_silent(handler: web.RequestHandler) -> None:
+    if handler.transport and not handler._request_count:
+        handler.transport.abort()
 
 
 def cannot_listen(host: str, port: int, error: OSError) -> Problem:

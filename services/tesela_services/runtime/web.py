@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from aiohttp import web
@@ -54,13 +54,35 @@ async def body(request: web.Request, model: type[M]) -> M:
 
 
 def application(
-    routes: Iterable[Route], identify: Callable[[web.Request], Principal]
+    routes: Iterable[Route], identify: Callable[[web.Request], Principal], origins: Sequence[str]
 ) -> web.Application:
     app = web.Application(client_max_size=MAX_BODY)
     for route in routes:
         app.router.add_route(route.method, route.path, _guarded(route, identify))
     app.router.add_get("/health", _alive)
+    if origins:
+        _allow(app, origins)
     return app
+
+
+def _allow(app: web.Application, origins: Sequence[str]) -> None:
+    """Let pages from these origins call. They still need a token: no cookie counts here."""
+
+    async def preflight(request: web.Request) -> web.Response:
+        methods = {"Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE"}
+        headers = {"Access-Control-Allow-Headers": "Accept, Authorization, Content-Type"}
+        return web.Response(
+            status=204, headers=methods | headers | {"Access-Control-Max-Age": "600"}
+        )
+
+    async def mark(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers["Vary"] = "Origin"
+        if (origin := request.headers.get("Origin")) and {origin.lower(), "*"} & set(origins):
+            response.headers["Access-Control-Allow-Origin"] = origin
+            response.headers["Access-Control-Expose-Headers"] = "Warning"
+
+    app.router.add_route("OPTIONS", "/{anything:.*}", preflight)
+    app.on_response_prepare.append(mark)
 
 
 async def _alive(request: web.Request) -> web.Response:

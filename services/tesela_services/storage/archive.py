@@ -1,20 +1,19 @@
 """The way of an object to the disk and back, whichever protocol carries it."""
 
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import IO, cast
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from ..contract.errors import BadInput, Problem, Refused
-from ..contract.part10 import PREAMBLE, file_head
 from ..contract.probes import is_probe
+from ..dicom.examination import Examination, Findings
 from .backend import Backend, Draft
 from .catalogue import Catalogue, Entry
 from .envelope import CHUNK, Damaged, Opened, Sealer
 from .eouids import Eouids
-from .examination import Examination, Findings
-from .scanner import MAX_HEAD, read_head
 from .sitekey import SiteKey
 
 MAX_OBJECT = 64 << 30
@@ -36,27 +35,14 @@ class Archive:
         self.on_change = on_change
 
     @contextmanager
-    def open(self, eouid: str, key: X25519PrivateKey) -> Iterator[Opened]:
+    def open(self, eouid: str, key: X25519PrivateKey) -> Iterator[IO[bytes]]:
         """The bytes that came in."""
         with ExitStack() as stack:
             try:
                 stored = stack.enter_context(self.backend.open(eouid))
             except FileNotFoundError:
                 raise Damaged(eouid, "is missing") from None
-            yield Opened(eouid, stored, key)
-
-    def read(self, entry: Entry, key: X25519PrivateKey) -> Generator[bytes, None, None]:
-        """A Part 10 file: what came in, after as much of a file head as it lacked."""
-        with self.open(entry.eouid, key) as plain:
-            piece = plain.read(max(CHUNK, MAX_HEAD))
-            head = read_head(piece)
-            if not head.has_meta:
-                piece = file_head(entry.sop_class, entry.instance, entry.transfer_syntax) + piece
-            elif not head.has_preamble:
-                piece = PREAMBLE + piece
-            while piece:
-                yield piece
-                piece = plain.read(CHUNK)
+            yield cast(IO[bytes], Opened(eouid, stored, key))
 
     def examine(self, eouid: str, key: X25519PrivateKey) -> Findings:
         examination = Examination()
@@ -79,9 +65,11 @@ class Archive:
             return False
 
     def remove(self, entries: list[Entry]) -> None:
+        """The objects go first: an interruption leaves what can be deleted again, not orphans."""
         for entry in entries:
-            self.catalogue.remove(entry.instance)
             self.backend.delete(entry.eouid)
+        if entries:
+            self.catalogue.remove([entry.instance for entry in entries])
             self.on_change()
 
 
@@ -140,7 +128,7 @@ class Intake:
             self.discard()
 
     def _keep(self, draft: Draft, findings: Findings) -> Entry:
-        archive, values = self._archive, findings.attributes
+        archive = self._archive
         new = entry_for(findings, self._eouid, self._checksum)
         written = False
         while True:
@@ -151,7 +139,7 @@ class Intake:
                 draft.commit()
                 written = True
             # Fails only when another sender of this instance got in between.
-            if archive.catalogue.swap(old, new, values):
+            if archive.catalogue.swap(old, new, findings):
                 archive.on_change()
                 if old:
                     archive.backend.delete(old.eouid)

@@ -7,10 +7,13 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from ..contract.messages import Attributes, Journal
+from ..contract.messages import Attributes, Journal, Value
 from ..contract.probes import PROBE_ROOT
+from ..dicom.examination import Findings
 from ..dicom.resources import Resource
 from ..runtime.database import Database
+
+BATCH_BYTES = 2 << 20
 
 _MIGRATIONS = [
     """
@@ -48,13 +51,13 @@ class Entry(NamedTuple):
 class Line(NamedTuple):
     """A journal line says that an instance changed; `entry` is what it is now.
 
-    `attributes` stay only until the index has them, so that writing needs no key.
+    What was `found` in it stays only until the index has it, so that writing needs no key.
     """
 
     position: int
     instance: str
     entry: Entry | None
-    attributes: Attributes | None
+    found: tuple[Attributes, list[Value]] | None
 
 
 class Catalogue:
@@ -88,7 +91,7 @@ class Catalogue:
         sql = f"{_ENTRY} FROM objects WHERE {_PROBES} AND stored < ?"
         return [Entry(*row) for row in self._database.rows(sql, time.time() - seconds)]
 
-    def swap(self, old: Entry | None, new: Entry, attributes: Attributes) -> bool:
+    def swap(self, old: Entry | None, new: Entry, findings: Findings) -> bool:
         """Record `new` durably, unless its instance is no longer `old`."""
         with self._database.transaction() as db:
             if _get(db, new.instance) != old:
@@ -96,28 +99,40 @@ class Catalogue:
             db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*new, time.time()))
             db.execute(
                 "INSERT INTO journal (instance, attributes) VALUES (?, ?)",
-                (new.instance, json.dumps(attributes)),
+                (
+                    new.instance,
+                    json.dumps([findings.attributes, findings.values], ensure_ascii=False),
+                ),
             )
         return True
 
-    def remove(self, instance: str) -> None:
+    def remove(self, instances: list[str]) -> None:
+        keys = [[instance] for instance in instances]
         with self._database.transaction() as db:
-            db.execute("DELETE FROM objects WHERE instance = ?", [instance])
-            db.execute("INSERT INTO journal (instance) VALUES (?)", [instance])
+            db.executemany("DELETE FROM objects WHERE instance = ?", keys)
+            db.execute(
+                """UPDATE journal SET attributes = NULL WHERE attributes IS NOT NULL
+                   AND instance IN (SELECT value FROM json_each(?))""",
+                [json.dumps(instances)],
+            )
+            db.executemany("INSERT INTO journal (instance) VALUES (?)", keys)
+        self._database.checkpoint()
 
     def journal(self) -> Journal:
         [[end]] = self._database.rows("SELECT coalesce(max(position), 0) FROM journal")
         return Journal(id=self._journal_id, end=end)
 
     def lines(self, after: int, limit: int) -> list[Line]:
+        lines, size = [], 0
         with self._database.transaction() as db:
-            rows = db.execute(
-                "SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?", (after, limit)
-            ).fetchall()
-            return [
-                Line(position, instance, _get(db, instance), attributes and json.loads(attributes))
-                for position, instance, attributes in rows
-            ]
+            sql = "SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?"
+            for position, instance, found in db.execute(sql, (after, limit)):
+                lines.append(
+                    Line(position, instance, _get(db, instance), found and json.loads(found))
+                )
+                if (size := size + len(found or "")) > BATCH_BYTES:
+                    break
+        return lines
 
     def confirm(self, position: int) -> None:
         self._database.rows(

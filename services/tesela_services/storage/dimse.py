@@ -1,48 +1,21 @@
-"""C-STORE, streamed from the socket into an Intake."""
+"""A site's DIMSE port: C-STORE streamed into an Intake, queries, and storage commitment."""
 
 import logging
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 from pydicom import Dataset
-from pynetdicom import _config, dimse_messages, evt
+from pynetdicom import evt
+from pynetdicom.dimse_primitives import N_ACTION
 
-from ..contract.config import ServiceConfig
 from ..contract.errors import BadInput, Problem
-from ..dicom import dimse
+from ..dicom.net import provider
+from ..dicom.net.exchange import Backing
+from ..runtime.node import Node
 from .archive import Archive, Intake, failure_status
+from .commitment import PUSH_MODEL, commit
 
 log = logging.getLogger(__name__)
-
-
-class _Sink:
-    """Stands in for the temporary file to which pynetdicom would write each object in the clear."""
-
-    name = ""  # pynetdicom unlinks this, and ignores the failure
-
-    def __init__(self, archive: Archive) -> None:
-        self.intake = Intake(archive)
-        self._written = 0
-
-    @property
-    def file(self) -> Self:
-        return self
-
-    def write(self, data: bytes) -> int:
-        self.intake.feed(bytes(data))
-        self._written += len(data)
-        return len(data)
-
-    def flush(self) -> None:
-        """Nothing is durable, or needs to be, before `commit`."""
-
-    def tell(self) -> int:
-        return self._written
-
-    def seek(self, *position: int) -> int:
-        raise OSError("an object is received forwards only")
-
-    def close(self) -> None:
-        self.intake.discard()
 
 
 def _on_store(event: evt.Event) -> int | Dataset:
@@ -50,7 +23,7 @@ def _on_store(event: evt.Event) -> int | Dataset:
     try:
         if sink is None:
             raise BadInput("it has no data set")
-        sink.intake.commit()
+        sink.taker.commit()
     except Problem as problem:
         log.warning("refused a C-STORE from %s: %s", event.assoc.requestor.address, problem.message)
         status = Dataset()
@@ -60,14 +33,8 @@ def _on_store(event: evt.Event) -> int | Dataset:
     return 0x0000
 
 
-def _on_close(event: evt.Event) -> None:
-    unfinished = event.assoc.dimse.message
-    if unfinished and unfinished._data_set_file:
-        unfinished._data_set_file.close()
-
-
-def listen(config: ServiceConfig, archive: Archive) -> None:
-    _config.UNRESTRICTED_STORAGE_SERVICE = True
-    _config.STORE_RECV_CHUNKED_DATASET = True
-    vars(dimse_messages)["NamedTemporaryFile"] = lambda **_: _Sink(archive)
-    dimse.listen(config, [(evt.EVT_C_STORE, _on_store), (evt.EVT_CONN_CLOSE, _on_close)])
+def listen(node: Node, archive: Archive, backing: Backing) -> None:
+    commitment = {PUSH_MODEL: (N_ACTION, partial(commit, archive))}
+    provider.serve(
+        node, backing, partial(Intake, archive), [(evt.EVT_C_STORE, _on_store)], commitment
+    )

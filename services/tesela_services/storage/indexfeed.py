@@ -6,9 +6,18 @@ import logging
 
 from ..contract.clients import IndexerClient
 from ..contract.errors import Problem, Refused
-from ..contract.messages import Attributes, Change, IndexQuery, IndexUpdate, Journal, Query
+from ..contract.messages import (
+    Attributes,
+    Change,
+    IndexQuery,
+    IndexUpdate,
+    Journal,
+    Match,
+    Query,
+    Value,
+)
 from .archive import Archive
-from .catalogue import Entry, Line
+from .catalogue import BATCH_BYTES, Entry, Line
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +43,12 @@ class IndexFeed:
         except TimeoutError:
             self._position = None
 
-    async def search(self, query: Query) -> list[Attributes]:
+    async def flush(self) -> None:
+        """Bring the index up to date now, if it can be reached."""
+        with contextlib.suppress(Problem):
+            await self._catch_up(await asyncio.to_thread(self._archive.catalogue.journal))
+
+    async def search(self, query: Query) -> list[Match]:
         """Finds all that was acknowledged before the call, or fails."""
         journal = await asyncio.to_thread(self._archive.catalogue.journal)
         with contextlib.suppress(TimeoutError):
@@ -63,21 +77,36 @@ class IndexFeed:
                 update = IndexUpdate(
                     journal=await asyncio.to_thread(catalogue.journal),
                     after=after or 0,
-                    changes=[await self._change(line) for line in lines],
+                    changes=await self._changes(lines),
                 )
                 self._position = await self._indexer.update(update)
                 await asyncio.to_thread(catalogue.confirm, self._position)
 
-    async def _change(self, line: Line) -> Change:
-        attributes = None
-        if line.entry:
-            attributes = line.attributes or await self._reread(line.entry)
-        return Change(position=line.position, instance=line.instance, attributes=attributes)
+    async def _changes(self, lines: list[Line]) -> list[Change]:
+        changes, size = [], 0
+        for line in lines:
+            attributes, values = (
+                (line.found or await self._reread(line.entry)) if line.entry else (None, [])
+            )
+            changes.append(
+                Change(
+                    position=line.position,
+                    instance=line.instance,
+                    attributes=attributes,
+                    values=values,
+                )
+            )
+            if (
+                size := size + sum(len(path) + len(text) + 24 for path, _, _, text in values)
+            ) > BATCH_BYTES:
+                break
+        return changes
 
-    async def _reread(self, entry: Entry) -> Attributes:
+    async def _reread(self, entry: Entry) -> tuple[Attributes, list[Value]]:
         key = await self._archive.key.private()
         try:
-            return (await asyncio.to_thread(self._archive.examine, entry.eouid, key)).attributes
+            found = await asyncio.to_thread(self._archive.examine, entry.eouid, key)
+            return found.attributes, found.values
         except Problem as problem:
             # One damaged object must neither stall the index nor vanish from it.
             log.error("%s", problem.message)
@@ -86,4 +115,4 @@ class IndexFeed:
                 "SeriesInstanceUID": entry.series,
                 "SOPInstanceUID": entry.instance,
                 "SOPClassUID": entry.sop_class,
-            }
+            }, []

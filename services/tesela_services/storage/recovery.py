@@ -48,4 +48,4 @@ def _enter(archive: Archive, eouid: str, key: X25519PrivateKey) -> None:
         log.error("%s", problem.message)
         return
     entry = entry_for(findings, eouid, archive.checksum(eouid))
-    archive.catalogue.swap(None, entry, findings.attributes)
+    archive.catalogue.swap(None, entry, findings)

@@ -1,27 +1,31 @@
 import asyncio
 import contextlib
+from functools import partial
 
 from aiohttp import web
 
 from ..contract.clients import IdentifierClient, IndexerClient
-from ..contract.errors import Problem, Refused
-from ..contract.messages import Answer, Match, Query, Sharing, SharingOrder
+from ..contract.errors import Problem
+from ..contract.messages import Answer, AuditTrail, Query, Sharing, SharingOrder
+from ..contract.names import CENTRE
 from ..contract.probes import is_probe
-from ..dicom import qido
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
-from ..runtime.access import OWN_OPERATOR, member, role
+from ..dicom.web import qido, wado
+from ..pacs.attached import AttachedArchives
+from ..runtime.access import OWN_OPERATOR, member, reaching, role
 from ..runtime.node import Node
-from ..runtime.web import Route, body
+from ..runtime.web import PRINCIPAL, Route, body
 from . import dimse
 from .archive import Archive
+from .audit import Audit
 from .backend import BACKENDS
 from .catalogue import Catalogue
 from .eouids import Eouids
 from .indexfeed import IndexFeed
 from .recovery import recover
 from .sitekey import SiteKey
+from .source import OwnBacking, OwnSource
 from .stow import Stow
-from .wado import Wado
 
 _PROBE_LIFETIME = 600.0
 
@@ -39,6 +43,10 @@ class Storage:
             on_change=lambda: loop.call_soon_threadsafe(changed.set),
         )
         self.feed = IndexFeed(self.archive, IndexerClient(node.caller, needs["indexer"]), changed)
+        self.source = OwnSource(
+            self._site, str(node.config.settings["ae_title"]), self.archive, self.feed
+        )
+        self._audit = Audit(node.data / "audit.sqlite")
         self._identifier = IdentifierClient(node.caller, needs["identifier"])
 
     async def keep_house(self) -> None:
@@ -50,8 +58,7 @@ class Storage:
         await asyncio.sleep(_PROBE_LIFETIME)
 
     async def search(self, request: web.Request, query: Query) -> Answer:
-        rows = await self.feed.search(query)
-        return Answer(matches=[Match(site=self._site, attributes=row) for row in rows])
+        return Answer(matches=await self.source.search(query))
 
     async def share_key(self, request: web.Request) -> Sharing:
         """This is what makes a new site ready to store, so it sees to the lease too."""
@@ -63,12 +70,18 @@ class Storage:
     async def prove_key(self, request: web.Request) -> None:
         await self.archive.key.prove()
 
-    async def remove_probe(self, request: web.Request) -> None:
-        probe = Resource.of(request)
-        if not is_probe(probe.study):
-            raise Refused(403, "cannot remove a study that is not a probe")
-        entries = await asyncio.to_thread(self.archive.catalogue.within, probe)
+    async def delete(self, request: web.Request) -> None:
+        resource = Resource.of(request)
+        entries = await self.source.entries(resource)
+        if not is_probe(resource.study):
+            # On record first, so that nothing goes without a trace.
+            user = request[PRINCIPAL].user
+            await asyncio.to_thread(self._audit.record, user, "delete", resource.path, len(entries))
         await asyncio.to_thread(self.archive.remove, entries)
+        await self.feed.flush()
+
+    async def audit(self, request: web.Request) -> AuditTrail:
+        return await asyncio.to_thread(self._audit.trail)
 
     def facts(self) -> dict[str, object]:
         return {"sharing": self.archive.key.sharing, "objects": self.archive.catalogue.count()}
@@ -80,19 +93,27 @@ async def main(node: Node) -> None:
     await recover(storage.archive)
     node.repeat("feeding the index", storage.feed.tend)
     node.repeat("leasing identifiers", storage.keep_house)
-    dimse.listen(node.config, storage.archive)
-    stow, wado = Stow(storage.archive), Wado(storage.archive)
-    readers, writers = role("reader") | member("broker", "centre"), role("contributor")
+    dimse.listen(node, storage.archive, OwnBacking(storage.source))
+    stow, attached, here = (
+        Stow(storage.archive),
+        AttachedArchives(node),
+        partial(reaching, node.me.site),
+    )
+    readers = role("reader") | member("broker", CENTRE)
     await node.serve(
         [
-            *qido.routes(readers, storage.search, lambda site: ROOT),
-            *(Route("GET", ROOT + path, readers, wado.retrieve) for path in RETRIEVE_PATHS),
-            *(Route("HEAD", ROOT + path, readers, wado.locate) for path in RETRIEVE_PATHS),
-            Route("POST", f"{ROOT}/studies", writers, stow.handle),
-            Route("POST", f"{ROOT}/studies/{{study}}", writers, stow.handle),
+            *qido.routes(here(readers), storage.search, lambda site: ROOT),
+            *wado.routes(here(readers), lambda request: storage.source),
+            *attached.routes(readers),
+            Route("POST", f"{ROOT}/studies", here(role("contributor")), stow.handle),
+            Route("POST", f"{ROOT}/studies/{{study}}", here(role("contributor")), stow.handle),
+            *(
+                Route("DELETE", ROOT + path, here(role("admin")), storage.delete)
+                for path in RETRIEVE_PATHS
+            ),
+            Route("GET", "/v1/audit", here(role("admin")), storage.audit),
             Route("PUT", "/v1/key/sharing", OWN_OPERATOR, storage.share_key),
             Route("POST", "/v1/key/proof", OWN_OPERATOR, storage.prove_key),
-            Route("DELETE", "/v1/probes/{study}", OWN_OPERATOR, storage.remove_probe),
         ],
-        storage.facts,
+        lambda: storage.facts() | {"attached": attached.version},
     )

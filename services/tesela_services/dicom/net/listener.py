@@ -1,42 +1,45 @@
-"""A DIMSE port that admits listed callers and answers C-ECHO."""
+"""A DIMSE port that admits listed callers."""
 
+import contextlib
 import ipaddress
 import logging
-import socket
+import ssl
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from pynetdicom import AE, _config, evt
+from pynetdicom import evt
 from pynetdicom.transport import ThreadedAssociationServer
 
-from ..contract.config import ServiceConfig
-from ..contract.files import Model
-from ..contract.part10 import IMPLEMENTATION_UID
-from ..runtime.node import cannot_listen
+from ...contract.attachments import Peer
+from ...contract.files import Model
+from ...runtime.node import cannot_listen
+from .peers import GUARDS, HANDSHAKE_SECONDS, Entity
 
 log = logging.getLogger(__name__)
 
 MAX_ASSOCIATIONS = 64
-MAX_PDU = 1 << 20
-SILENCE_SECONDS = 60
 _VERIFICATION = "1.2.840.10008.1.1"
 
 
-class _Caller(Model):
+class Caller(Model):
     host: str
     ae_title: str | None = None
 
 
-class _Settings(Model):
+class Settings(Model):
     ae_title: str
-    callers: tuple[_Caller, ...] | None = None
+    callers: tuple[Caller, ...] = (Caller(host="127.0.0.0/8"), Caller(host="::1"))
+    destinations: tuple[Peer, ...] = ()
+    dimse_tls: bool = False
+    dimse_client_ca: str | None = None
+
+    def destination(self, title: str) -> Peer | None:
+        return next((peer for peer in self.destinations if peer.ae_title == title.strip()), None)
 
 
-class _Admission:
-    def __init__(self, callers: Sequence[_Caller] | None, local_sources: Sequence[str]) -> None:
-        if callers is None:
-            callers = [_Caller(host="127.0.0.0/8"), _Caller(host="::1")]
+class Admission:
+    def __init__(self, callers: Sequence[Caller], local_sources: Sequence[str] = ()) -> None:
         self._callers = [(ipaddress.ip_network(c.host, strict=False), c.ae_title) for c in callers]
         self._local = [ipaddress.ip_network(source) for source in local_sources]
 
@@ -60,40 +63,47 @@ class _Admission:
 
 class _Server(ThreadedAssociationServer):
     request_queue_size = 128
-    admission: _Admission
+    daemon_threads = True
+    admission: Admission
+    tls: Callable[[], ssl.SSLContext] | None
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         """A stranger's bytes never reach the parser."""
         if not self.admission.titles(client_address[0]):
             log.warning("refused DIMSE from %s: it is not among the callers", client_address[0])
             return False
-        request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        request.settimeout(SILENCE_SECONDS)
-        return True
+        # Up to here, one too many is told so in DICOM. Past here, that would cost too much.
+        return threading.active_count() < 6 * MAX_ASSOCIATIONS
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        """The TLS handshake is here, in the caller's own thread, where it holds up no other."""
+        with contextlib.suppress(OSError):
+            request.settimeout(HANDSHAKE_SECONDS)
+            line = self.tls().wrap_socket(request, server_side=True) if self.tls else request
+            super().finish_request(line, client_address)
 
 
-def listen(config: ServiceConfig, handlers: Sequence[evt.EventHandlerType] = ()) -> None:
-    """Serve in background threads, which end with the process."""
-    _config.LOG_HANDLER_LEVEL = "none"
-    settings = _Settings.model_validate(config.settings)
-    admission = _Admission(settings.callers, config.local_sources)
-    entity = AE(settings.ae_title)
-    entity.implementation_class_uid = IMPLEMENTATION_UID
-    entity.implementation_version_name = "TESELA"
+def listen(
+    entity: Entity,
+    address: tuple[str, int],
+    admission: Admission,
+    handlers: Sequence[Any],
+    tls: Callable[[], ssl.SSLContext] | None = None,
+    poll_seconds: float = 5.0,
+) -> ThreadedAssociationServer:
+    """Serves in background threads. `poll_seconds` is how long a shutdown may take."""
     entity.maximum_associations = MAX_ASSOCIATIONS
-    entity.maximum_pdu_size = MAX_PDU
-    entity.network_timeout = SILENCE_SECONDS
     entity.add_supported_context(_VERIFICATION)
-    address = (config.listen["dimse"], config.ports["dimse"])
     try:
         server = entity.make_server(
             address,
-            evt_handlers=[(evt.EVT_REQUESTED, admission.on_request), *handlers],
+            evt_handlers=[*GUARDS, (evt.EVT_REQUESTED, admission.on_request), *handlers],
             server_class=_Server,
         )
     except OSError as error:
         raise cannot_listen(*address, error) from None
     assert isinstance(server, _Server)
-    server.admission = admission
+    server.admission, server.tls = admission, tls
     entity._servers.append(server)
-    threading.Thread(target=server.serve_forever, args=[5.0], daemon=True).start()
+    threading.Thread(target=server.serve_forever, args=[poll_seconds], daemon=True).start()
+    return server

@@ -1,0 +1,135 @@
+"""`tesela find`."""
+
+import asyncio
+import re
+from datetime import date
+from typing import Annotated, Any
+
+import typer
+
+from tesela_services.contract.clients import SearchClient
+from tesela_services.contract.errors import BadInput, Problem, Refused
+from tesela_services.contract.messages import (
+    MAX_WINDOW,
+    Answer,
+    Match,
+    Query,
+)
+
+from ..federation import opened
+from ..state import Home
+from .options import PARTIAL, Json, Vo
+from .output import complain, count, print_json, say, table
+
+
+def find(
+    name: Annotated[str, typer.Option(help="Part of the name, or a pattern with * and ?.")] = "",
+    fuzzy: Annotated[bool, typer.Option("--fuzzy", help="Names like it, the best first.")] = False,
+    patient_id: Annotated[str, typer.Option("--patient-id", "--id", help="The whole ID.")] = "",
+    modality: Annotated[str, typer.Option(help="Such as MG, or CT,MR.")] = "",
+    since: Annotated[str, typer.Option("--from", help="The first study date, as 2024-01-31.")] = "",
+    until: Annotated[str, typer.Option("--to", help="The last study date.")] = "",
+    accession: Annotated[str, typer.Option(help="The accession number.")] = "",
+    study: Annotated[str, typer.Option(help="The Study Instance UID.")] = "",
+    site: Annotated[list[str] | None, typer.Option(help="Only this site; can be repeated.")] = None,
+    group: Annotated[
+        list[str] | None, typer.Option(help="Only this group; can be repeated.")
+    ] = None,
+    tag: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="Any attribute, as in QIDO-RS.")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, max=MAX_WINDOW, help="At most this many.")] = 1000,
+    vo: Vo = None,
+    as_json: Json = False,
+) -> None:
+    """Search the studies of every site, the latest first."""
+    if any("=" not in one for one in tag or ()):
+        raise BadInput("cannot read --tag", "write KEY=VALUE, such as BodyPartExamined=BREAST")
+    if name and not fuzzy and not set("*?") & set(name):
+        name = "*".join(["", *name.replace(",", " ").split(), ""])
+    match = {
+        "PatientName": name,
+        "PatientID": patient_id,
+        "ModalitiesInStudy": modality.upper(),
+        "StudyDate": f"{_day(since)}-{_day(until)}" if since or until else "",
+        "AccessionNumber": accession,
+        "StudyInstanceUID": study,
+    }
+    match |= dict(one.split("=", 1) for one in tag or ())
+    match = {key: value.encode(errors="replace").decode() for key, value in match.items()}
+
+    async def ask() -> Answer:
+        async with opened(Home.of(vo)) as federation:
+            sites = tuple(federation.known_source(one) for one in site or ())
+            source = await federation.searcher(sites)
+            groups = tuple(federation.known_group(one) for one in group or ())
+            query = Query(match=match, fuzzy=fuzzy, limit=limit + 1, sites=sites, groups=groups)
+            try:
+                return await SearchClient(federation.caller, source).search(query)
+            except Refused as refusal:
+                kind = BadInput if refusal.status == 400 else Problem
+                raise kind(refusal.message, refusal.remedy) from None
+
+    answer = asyncio.run(ask())
+    studies, more = [_study(one) for one in answer.matches[:limit]], len(answer.matches) > limit
+    if as_json:
+        missing = list(answer.missing_sites)
+        print_json(
+            {"count": len(studies), "more": more, "studies": studies, "missing_sites": missing}
+        )
+    else:
+        if studies:
+            table(
+                ("site", "patient", "ID", "date", "type", "objects", "study UID"),
+                map(_row, studies),
+            )
+        say(
+            count(len(studies), "study", "studies") + ("; raise --limit for more." if more else ".")
+        )
+    for missing_site, reason in answer.missing_sites.items():
+        complain(f"{missing_site} is missing from this answer: {reason}")
+    if answer.missing_sites:
+        raise typer.Exit(PARTIAL)
+
+
+def _day(text: str) -> str:
+    if not text:
+        return ""
+    parts = re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", text.strip())
+    try:
+        if parts:
+            return (
+                date(*(int(part) for part in parts.groups() if part)).isoformat().replace("-", "")
+            )
+    except ValueError:
+        raise BadInput(f"there is no date {text}", "write year, month, day: 2024-01-31") from None
+    raise BadInput(
+        f"cannot tell the year, month and day in {text!r}", "write them in that order: 2024-01-31"
+    )
+
+
+def _study(match: Match) -> dict[str, Any]:
+    found = match.attributes
+    return {
+        "site": match.site,
+        "study_uid": found["StudyInstanceUID"],
+        "patient_name": found["PatientName"],
+        "patient_id": found["PatientID"],
+        "issuer": found["IssuerOfPatientID"],
+        "date": re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", found["StudyDate"]),
+        "description": found["StudyDescription"],
+        "accession": found["AccessionNumber"],
+        "modalities": list(filter(None, found["ModalitiesInStudy"].split("\\"))),
+        "series": _count(found["NumberOfStudyRelatedSeries"]),
+        "instances": _count(found["NumberOfStudyRelatedInstances"]),
+    }
+
+
+def _count(text: str) -> int | None:
+    """An attached archive may not say."""
+    return int(text) if text.isdecimal() else None
+
+
+def _row(study: dict[str, Any]) -> list[object]:
+    first = [study[key] for key in ("site", "patient_name", "patient_id", "date")]
+    return [*first, ",".join(study["modalities"]), study["instances"] or "", study["study_uid"]]

@@ -1,0 +1,76 @@
+"""One search over many places, for DICOMweb and for DIMSE."""
+
+import heapq
+import itertools
+from collections.abc import AsyncGenerator, Mapping, Sequence
+
+from aiohttp import web
+
+from ..contract.attributes import UID_OF
+from ..contract.caller import Caller
+from ..contract.errors import BadInput
+from ..contract.messages import MAX_WINDOW, Answer, Match, Query
+from ..dicom.matching import order
+from ..dicom.resources import ROOT, Resource
+from ..runtime.access import Principal
+from .sites import DEADLINE, Place, Sites, ask_all, on_behalf
+
+
+class Federated:
+    def __init__(self, caller: Caller, sites: Sites) -> None:
+        self._caller, self._sites = caller, sites
+
+    async def for_web(self, request: web.Request, query: Query) -> Answer:
+        places = self._sites.of_request(request, query.sites, query.groups)
+        return await self._search(places, query, on_behalf(request))
+
+    async def search(self, query: Query, called: str) -> Answer:
+        """A called AE title that names a site, an archive or a group narrows it to that."""
+        title = called.strip().lower()
+        names = [name for name in self._sites.all() if name[:16] == title]
+        groups = [name for name in self._sites.groups if name[:16] == title]
+        return await self._search(self._sites.chosen(Principal("reader"), names, groups), query, {})
+
+    async def _search(
+        self, places: list[Place], query: Query, headers: Mapping[str, str]
+    ) -> Answer:
+        """Any place may fill the page, so each gives its first offset + limit matches."""
+        end = query.offset + query.limit
+        if end > MAX_WINDOW + 1:
+            raise BadInput(f"cannot page past {MAX_WINDOW} results", "narrow the search")
+        each = query.model_copy(update={"offset": 0, "limit": end, "sites": (), "groups": ()})
+
+        async def ask(place: Place) -> Answer:
+            path = f"{place.prefix}/v1/search"
+            return await self._caller.ask(
+                Answer, place.address, "POST", path, each, headers=headers, deadline=DEADLINE
+            )
+
+        answers, missing = await ask_all(places, ask)
+        # A place speaks for itself only, whatever name it puts in its answer.
+        labelled = (
+            [(match, place.name) for match in answer.matches] for place, answer in answers.items()
+        )
+        page = itertools.islice(
+            heapq.merge(*labelled, key=lambda pair: order(pair[0])), query.offset, end
+        )
+        return Answer(
+            matches=[match.model_copy(update={"site": name}) for match, name in page],
+            missing_sites=missing,
+        )
+
+    async def fetch(self, match: Match, syntaxes: Sequence[str]) -> AsyncGenerator[bytes, None]:
+        [place] = self._sites.chosen(Principal("reader"), [match.site])
+        path = (
+            place.prefix
+            + ROOT
+            + Resource.checked(*(match.attributes[uid] for uid in UID_OF.values())).path
+        )
+        accept = {
+            "Accept": ", ".join(f"application/dicom; transfer-syntax={one}" for one in syntaxes)
+        }
+        async with self._caller.open(
+            place.address, "GET", path, headers=accept, deadline=None
+        ) as reply:
+            async for chunk in reply.content.iter_any():
+                yield chunk

@@ -1,0 +1,66 @@
+"""What an object is: its head, its indexed attributes and the digest of its data set."""
+
+from dataclasses import dataclass
+
+from ..contract.attributes import UID_OF
+from ..contract.errors import BadInput
+from ..contract.messages import Attributes, Value
+from ..contract.part10 import is_uid
+from .head import MAX_HEAD, Head, read_head
+from .scanner import Scanner
+from .values import attributes_in, decoded
+
+_REQUIRED = (*UID_OF.values(), "SOPClassUID")
+
+
+@dataclass(frozen=True)
+class Findings:
+    head: Head
+    attributes: Attributes
+    values: list[Value]
+    digest: str
+
+
+class Examination:
+    """Feed it a Part 10 file or a bare data set in pieces. Raises BadInput as early as it can."""
+
+    def __init__(self) -> None:
+        self._start = bytearray()
+        self._opened: tuple[Head, Scanner] | None = None
+
+    def feed(self, data: bytes) -> None:
+        if self._opened:
+            self._opened[1].feed(data)
+        else:
+            self._start += data
+            if len(self._start) >= MAX_HEAD:
+                self._open()
+
+    def _open(self) -> tuple[Head, Scanner]:
+        start = bytes(self._start)
+        head = read_head(start)
+        self._opened = opened = (head, Scanner(head.transfer_syntax))
+        self.feed(start[head.length :])
+        return opened
+
+    def uids(self) -> tuple[str, str]:
+        """The SOP class and instance as far as they were seen, to name an object that failed."""
+        seen = attributes_in(decoded(self._opened[1].values[:100], True)) if self._opened else {}
+        found = (seen.get(keyword, "") for keyword in ("SOPClassUID", "SOPInstanceUID"))
+        sop_class, instance = (uid if is_uid(uid) else "" for uid in found)
+        return sop_class, instance
+
+    def finish(self) -> Findings:
+        head, scanner = self._opened or self._open()
+        scanner.finish()
+        values = [value for value in decoded(scanner.values, scanner.little_endian) if value[3]]
+        attributes = attributes_in(values) | {"AvailableTransferSyntaxUID": head.transfer_syntax}
+        if absent := [keyword for keyword in _REQUIRED if not attributes.get(keyword)]:
+            raise BadInput(
+                f"it has no {', no '.join(absent)}",
+                "only images, reports and other composite objects can be stored",
+            )
+        for keyword in _REQUIRED:
+            if not is_uid(attributes[keyword]):
+                raise BadInput(f"its {keyword} is not a UID", "a UID is up to 64 digits and dots")
+        return Findings(head, attributes, values, scanner.digest.hexdigest())

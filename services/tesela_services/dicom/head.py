@@ -1,0 +1,68 @@
+"""What stands before a data set in a file."""
+
+import struct
+from dataclasses import dataclass
+
+from ..contract.errors import BadInput
+from ..contract.part10 import (
+    EXPLICIT_BIG,
+    EXPLICIT_LITTLE,
+    IMPLICIT_LITTLE,
+    LONG_VRS,
+    PREAMBLE,
+    is_uid,
+)
+
+MAX_HEAD = 1 << 17
+DEFLATED = ("1.2.840.10008.1.2.1.99", "1.2.840.10008.1.2.4.95", "1.2.840.10008.1.2.4.205")
+RESEND = "export it again from its source"
+
+
+def cut_off() -> BadInput:
+    return BadInput("it is cut off, or it is not DICOM", RESEND)
+
+
+@dataclass(frozen=True)
+class Head:
+    """What stands before the data set. Files in the field lack the preamble, or the meta too."""
+
+    length: int
+    transfer_syntax: str
+    has_preamble: bool
+    sop_class: str  # as the meta information has it
+
+    @property
+    def has_meta(self) -> bool:
+        return self.length > 0
+
+
+def read_head(start: bytes) -> Head:
+    """`start` is the first MAX_HEAD bytes or more, or the whole of a shorter object."""
+    has_preamble = start[128:132] == b"DICM"
+    at, meta = len(PREAMBLE) if has_preamble else 0, {}
+    while start[at : at + 2] == b"\x02\x00" and at + 12 <= len(start):
+        element, vr, length = struct.unpack_from("<H2sH", start, at + 2)
+        if vr in LONG_VRS:
+            at, length = at + 4, struct.unpack_from("<L", start, at + 8)[0]
+        elif not is_vr(vr):
+            length = struct.unpack_from("<L", start, at + 4)[0]
+        at += 8 + length
+        if element in (0x0002, 0x0010):
+            meta[element] = start[at - length : at].decode("latin-1").strip("\0 ")
+    if at > MAX_HEAD - 12:
+        raise BadInput(f"its file meta information is over {MAX_HEAD >> 10} KiB", RESEND)
+    first = start[at : at + 8]
+    if not at and first[:2] not in (b"\x08\x00", b"\x00\x08"):
+        raise BadInput("it is not DICOM: it has no DICM mark and no SOP Instance UID at its start")
+    if len(first) < 8:
+        raise cut_off()
+    if not (syntax := meta.get(0x0010)):
+        explicit = EXPLICIT_BIG if first[:2] == b"\x00\x08" else EXPLICIT_LITTLE
+        syntax = explicit if is_vr(first[4:6]) else IMPLICIT_LITTLE
+    if not is_uid(syntax):
+        raise BadInput("its transfer syntax is not a UID", RESEND)
+    return Head(at, syntax, has_preamble, meta.get(0x0002, ""))
+
+
+def is_vr(two: bytes) -> bool:
+    return two.isalpha() and two.isupper()

@@ -1,0 +1,121 @@
+"""One request on an association, and what it is answered from."""
+
+import asyncio
+import io
+from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from ...contract.errors import BadInput
+from ...contract.messages import MAX_WINDOW, Answer, Level, Match, Query, Value
+from ..keys import normalised
+from ..tree import Tree, encoded
+from ..values import values_of
+from .listener import Settings
+from .peers import OwnTls
+
+T = TypeVar("T")
+
+SUCCESS, PENDING, CANCELLED = 0x0000, 0xFF00, 0xFE00
+LEVEL = "00080052"
+LEVELS: dict[str, Level] = {
+    "PATIENT": "patient",
+    "STUDY": "study",
+    "SERIES": "series",
+    "IMAGE": "instance",
+}
+PATIENT_ROOT, STUDY_ROOT = "1.2.840.10008.5.1.4.1.2.1.", "1.2.840.10008.5.1.4.1.2.2."
+FIND, MOVE, GET = "1", "2", "3"  # how each model's SOP classes end
+
+
+class Backing(Protocol):
+    async def search(self, query: Query, called: str) -> Answer:
+        """`called` is the AE title that the caller asked for."""
+
+    def fetch(self, match: Match, syntaxes: Sequence[str]) -> AsyncGenerator[bytes, None]:
+        """An instance as a Part 10 file, in one of `syntaxes`."""
+
+
+@dataclass(frozen=True)
+class Provider:
+    settings: Settings
+    backing: Backing
+    loop: asyncio.AbstractEventLoop
+    tls: OwnTls
+
+    def wait(self, work: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run_coroutine_threadsafe(work, self.loop).result()
+
+    def pieces(self, match: Match, syntaxes: Sequence[str]) -> Generator[bytes, None, None]:
+        source = self.backing.fetch(match, syntaxes)
+
+        async def one() -> bytes | None:
+            return await anext(source, None)
+
+        try:
+            while (piece := self.wait(one())) is not None:
+                yield piece
+        finally:
+            self.wait(source.aclose())
+
+
+class Exchange:
+    """Runs in the association's own thread."""
+
+    def __init__(self, provider: Provider, link: Any, request: Any, context: int) -> None:
+        self.provider, self.link, self.request, self._context = provider, link, request, context
+        self.implicit: bool = link._accepted_cx[context].transfer_syntax[0].is_implicit_VR
+        self.calling: str = link.requestor.primitive.calling_ae_title
+
+    @property
+    def cancelled(self) -> bool:
+        link = self.link
+        return (
+            self.request.MessageID in link.dimse.cancel_req
+            or link.acse.is_aborted()
+            or not link.dul.is_alive()
+        )
+
+    def identifier(self) -> tuple[Level, list[Value]]:
+        values = values_of(self.request.Identifier.getvalue())
+        level = next((text for path, _, _, text in values if path == LEVEL), "")
+        if level not in LEVELS or (
+            level == "PATIENT" and self.request.AffectedSOPClassUID.startswith(STUDY_ROOT)
+        ):
+            raise BadInput("QueryRetrieveLevel is missing, or not of this model")
+        return LEVELS[level], values
+
+    def search(self, query: Query) -> tuple[list[Match], str]:
+        """The matches, and why they are not all if they are not."""
+        query = normalised(query.model_copy(update={"limit": MAX_WINDOW + 1}))
+        called = self.link.requestor.primitive.called_ae_title
+        answer = self.provider.wait(self.provider.backing.search(query, called))
+        if len(answer.matches) > MAX_WINDOW:
+            return answer.matches[:MAX_WINDOW], f"there are over {MAX_WINDOW} matches"
+        return (
+            answer.matches,
+            (answer.missing_sites and f"missing sites: {', '.join(answer.missing_sites)}") or "",
+        )
+
+    def respond(
+        self, status: int, tree: Tree | None = None, comment: str = "", **fields: object
+    ) -> None:
+        response = type(self.request)()
+        response.MessageIDBeingRespondedTo, response.Status = self.request.MessageID, status
+        sop_class = getattr(self.request, "RequestedSOPClassUID", None)
+        response.AffectedSOPClassUID = sop_class or self.request.AffectedSOPClassUID
+        if tree is not None:
+            response.Identifier = io.BytesIO(encoded(tree, self.implicit))
+        if comment:
+            response.ErrorComment = (
+                comment.encode("ascii", "replace").decode().replace("\\", "/")[:64]
+            )
+        for name, value in fields.items():
+            setattr(response, name, value)
+        self.link.dimse.send_msg(response, self._context)
+
+
+def keys_in(values: Iterable[Value]) -> list[Value]:
+    """Without what describes the query itself, or is always answered."""
+    about = ("00080005", LEVEL, "00080053", "00080054", "00080056", "00080201")
+    return [value for value in values if value[0][-8:] not in about]

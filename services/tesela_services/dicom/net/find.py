@@ -1,0 +1,79 @@
+"""C-FIND (PS3.4 C.4.1). Keys of any level may be given at any level."""
+
+import time
+from typing import Any
+
+from ...contract.attributes import BY_TAG, visible_at
+from ...contract.messages import Query
+from ..matching import matches
+from ..tree import CHARACTER_SET, UTF_8, Tree, nested, values_in
+from .exchange import CANCELLED, LEVEL, PENDING, SUCCESS, Exchange, keys_in
+
+_PARTIAL = 0xC001  # C-FIND has no warning, and success would hide what is missing.
+_RETRIEVE_AE_TITLE = "00080054"
+_UNIQUE = {"patient": "00100020", "study": "0020000D", "series": "0020000E", "instance": "00080018"}
+_QUEUED = 16
+
+
+def find(exchange: Exchange) -> None:
+    level, values = exchange.identifier()
+    keys, visible = keys_in(values), visible_at(level)
+    # A count of another level can only be a return key, and is left empty.
+    counts = {f"{tag:08X}" for tag, one in BY_TAG.items() if one.derived and one not in visible}
+    extended = exchange.link.acceptor.sop_class_extended.get(
+        exchange.request.AffectedSOPClassUID, b""
+    )
+    query = Query(
+        level=level,
+        match={path: text for path, _, _, text in keys if text and path not in counts},
+        include=tuple({path[:8] for path, _, _, _ in keys}),
+        fuzzy=extended[2:3] == b"\1",
+    )
+    results, gap = exchange.search(query)
+    asked = nested(keys)
+    always = nested([(CHARACTER_SET, "", "CS", UTF_8), *(one for one in values if one[0] == LEVEL)])
+    for match in results:
+        # Not far ahead of the wire, or a C-CANCEL would come too late to matter.
+        while exchange.link.dul.to_provider_queue.qsize() > _QUEUED and not exchange.cancelled:
+            time.sleep(0.001)
+        if exchange.cancelled:
+            exchange.respond(CANCELLED)
+            return
+        found = nested(values_in(match))
+        origin = {tag: found[tag] for tag in (_RETRIEVE_AE_TITLE, _UNIQUE[level]) if tag in found}
+        exchange.respond(PENDING, _as_asked(found, asked) | origin | always)
+    exchange.respond(_PARTIAL if gap else SUCCESS, comment=gap)
+
+
+def _as_asked(found: Tree, asked: Tree) -> Tree:
+    """Each key that was asked for and no other. A sequence with no keys in it is wanted whole."""
+    answer: Tree = {}
+    for tag, (vr, content) in asked.items():
+        answer[tag] = found.get(tag, (vr, [] if vr == "SQ" else ""))
+        if vr == answer[tag][0] == "SQ" and content and content[0]:
+            items = (item for item in answer[tag][1] if _fits(item, content[0]))
+            answer[tag] = (vr, [_as_asked(item, content[0]) for item in items])
+    return answer
+
+
+def _fits(item: Tree, asked: Tree) -> bool:
+    """Only the items that matched are returned (PS3.4 C.2.2.2.6)."""
+
+    def holds(tag: str, wanted: Any) -> bool:
+        if isinstance(wanted, list):
+            items = item[tag][1] if item.get(tag, ("",))[0] == "SQ" else []
+            return any(_fits(one, wanted[0]) for one in items or [{}])
+        return not wanted.strip("*") or (tag in item and matches(*item[tag], wanted))
+
+    return all(holds(tag, wanted) for tag, (_, wanted) in asked.items() if wanted)
+
+
+def negotiate(offers: dict[str, bytes]) -> dict[str, bytes]:
+    """Relational queries and fuzzy names are granted (PS3.4 C.5.1.1), and nothing else."""
+    return {
+        uid: bytes(
+            asked and granted
+            for asked, granted in zip(offer, (1, 0, uid.endswith(".1"), 0, 0), strict=False)
+        )
+        for uid, offer in offers.items()
+    }

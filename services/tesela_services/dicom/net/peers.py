@@ -1,0 +1,147 @@
+"""Other DICOM nodes: who they are, and associations to them with limits on every wait."""
+
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from pynetdicom import AE, _config, dimse_messages, evt
+from pynetdicom.association import Association
+from pynetdicom.presentation import PresentationContext
+
+from ...contract.attachments import Peer
+from ...contract.errors import Unreachable
+from ...contract.part10 import IMPLEMENTATION_UID
+
+MAX_PDU = 1 << 20
+MAX_IN_MEMORY = 4 << 20  # of a command, or of any data set that is not an object
+HANDSHAKE_SECONDS = 8
+SILENCE_SECONDS = 60
+
+
+class Sink:
+    """Stands in for the temporary file to which pynetdicom would write each object in the clear."""
+
+    name = ""  # pynetdicom unlinks this, and ignores the failure
+
+    def __init__(self, taker: Any) -> None:
+        """`taker` has `feed(bytes)` and `discard()`."""
+        self.taker, self._written = taker, 0
+
+    @property
+    def file(self) -> Self:
+        return self
+
+    def write(self, data: bytes) -> int:
+        self.taker.feed(bytes(data))
+        self._written += len(data)
+        return len(data)
+
+    def flush(self) -> None:
+        """Nothing is durable, or needs to be, before the object is whole."""
+
+    def tell(self) -> int:
+        return self._written
+
+    def seek(self, *position: int) -> int:
+        raise OSError("an object is received forwards only")
+
+    def close(self) -> None:
+        self.taker.discard()
+
+
+class Entity(AE):
+    """`new_taker` makes what receives each object that is sent to it."""
+
+    def __init__(self, title: str, new_taker: Callable[[], Any] | None = None) -> None:
+        super().__init__(title)
+        self.new_taker = new_taker
+        self.implementation_class_uid = IMPLEMENTATION_UID
+        self.implementation_version_name = "TESELA"
+        self.maximum_pdu_size = MAX_PDU
+        self.acse_timeout = self.connection_timeout = HANDSHAKE_SECONDS
+        self.network_timeout = self.dimse_timeout = SILENCE_SECONDS
+
+    def call(
+        self,
+        peer: Peer,
+        contexts: Sequence[PresentationContext],
+        tls: "OwnTls",
+        roles: Sequence[Any] = (),
+        handlers: Sequence[Any] = (),
+    ) -> Association:
+        try:
+            link = self.associate(
+                peer.host,
+                peer.port,
+                list(contexts),
+                peer.ae_title,
+                max_pdu=MAX_PDU,
+                ext_neg=list(roles),
+                tls_args=(tls(peer.ca, False), peer.host) if peer.tls else None,
+                evt_handlers=[*GUARDS, *handlers],
+            )
+        except OSError:
+            raise Unreachable(f"cannot reach {peer}: its name does not resolve") from None
+        if not link.is_established:
+            how = (
+                "refuses the association"
+                if link.is_rejected or link.rejected_contexts
+                else "does not answer"
+            )
+            raise Unreachable(
+                f"{peer} {how}", f"check its address, and that it admits {self.ae_title}"
+            )
+        return link
+
+
+# From the certificate to trust, if not the system's, and whether for a server: a TLS context.
+OwnTls = Callable[[str | None, bool], ssl.SSLContext]
+
+
+def _new_sink(**ignored: object) -> Sink:
+    entity = threading.current_thread().assoc.ae  # type: ignore[attr-defined]
+    if entity.new_taker is None:
+        raise OSError("this node takes no objects")
+    return Sink(entity.new_taker())
+
+
+def _on_open(event: evt.Event) -> None:
+    """pynetdicom would believe any length that a peer states, and wait for ever for the bytes."""
+    link: Any = event.assoc
+    line, receive = link.dul.socket, link.dul.socket.recv
+    line.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    line.socket.settimeout(HANDSHAKE_SECONDS)
+
+    def bounded(size: int) -> bytearray:
+        message = link.dimse.message
+        held = message.data_set.tell() + message.encoded_command_set.tell() if message else 0
+        if size > 4 * MAX_PDU or held > MAX_IN_MEMORY or link.dimse.msg_queue.qsize() > 256:
+            raise OSError("the peer sends too much")
+        return receive(size)  # type: ignore[no-any-return]
+
+    line.recv = bounded
+
+
+def _on_established(event: evt.Event) -> None:
+    link: Any = event.assoc
+    link.dul.socket.socket.settimeout(SILENCE_SECONDS)
+
+
+def _on_close(event: evt.Event) -> None:
+    unfinished = event.assoc.dimse.message
+    if unfinished and unfinished._data_set_file:
+        unfinished._data_set_file.close()
+
+
+GUARDS = [
+    (evt.EVT_CONN_OPEN, _on_open),
+    (evt.EVT_ESTABLISHED, _on_established),
+    (evt.EVT_CONN_CLOSE, _on_close),
+]
+
+_config.LOG_HANDLER_LEVEL = "none"
+_config.LOG_REQUEST_IDENTIFIERS = _config.LOG_RESPONSE_IDENTIFIERS = False
+_config.UNRESTRICTED_STORAGE_SERVICE = _config.STORE_RECV_CHUNKED_DATASET = True
+vars(dimse_messages)["NamedTemporaryFile"] = _new_sink

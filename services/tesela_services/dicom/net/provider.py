@@ -1,0 +1,97 @@
+"""The DIMSE port of a site or of the broker."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from pynetdicom import evt
+from pynetdicom.dimse_primitives import C_FIND, C_GET, C_MOVE
+
+from ...contract.errors import BadInput, Problem
+from ...runtime.logs import describe
+from ...runtime.node import Node
+from ..transcode import UNCOMPRESSED
+from .exchange import FIND, GET, MOVE, PATIENT_ROOT, STUDY_ROOT, Backing, Exchange, Provider
+from .find import find, negotiate
+from .listener import Admission, Settings, listen
+from .peers import Entity
+from .retrieve import retrieve
+
+log = logging.getLogger(__name__)
+
+_BAD_IDENTIFIER, _UNABLE = 0xA900, 0xC000
+
+# For a SOP class: the kind of request that it takes, and what answers one.
+Services = Mapping[str, tuple[type, Callable[[Exchange], None]]]
+_QUERY_RETRIEVE: Services = {
+    model + ending: service
+    for model in (PATIENT_ROOT, STUDY_ROOT)
+    for ending, service in {
+        FIND: (C_FIND, find),
+        MOVE: (C_MOVE, retrieve),
+        GET: (C_GET, retrieve),
+    }.items()
+}
+
+
+def serve(
+    node: Node,
+    backing: Backing,
+    new_taker: Callable[[], Any] | None = None,
+    handlers: Sequence[Any] = (),
+    more: Services | None = None,
+) -> None:
+    """Without a `new_taker` it takes no objects."""
+    config, services = node.config, {**_QUERY_RETRIEVE, **(more or {})}
+    settings = Settings.model_validate(config.settings)
+    provider = Provider(settings, backing, asyncio.get_running_loop(), node.outside_tls)
+    entity = Entity(settings.ae_title, new_taker)
+    for sop_class in services:
+        entity.add_supported_context(sop_class, list(UNCOMPRESSED))
+
+    def on_request(event: evt.Event) -> None:
+        link: Any = event.assoc
+        link._serve_request = partial(_dispatch, provider, services, link, link._serve_request)
+
+    own = [
+        (evt.EVT_REQUESTED, on_request),
+        (evt.EVT_SOP_EXTENDED, lambda event: negotiate(event.app_info)),
+    ]
+    listen(
+        entity,
+        (config.listen["dimse"], config.ports["dimse"]),
+        Admission(settings.callers, config.local_sources),
+        [*own, *handlers],
+        partial(node.outside_tls, settings.dimse_client_ca, True) if settings.dimse_tls else None,
+    )
+
+
+def _dispatch(
+    provider: Provider, services: Services, link: Any, others: Any, request: Any, context: int
+) -> None:
+    """In place of pynetdicom's service classes, which want each object whole in memory."""
+    accepted = link._accepted_cx.get(context)
+    kind, answer = services.get(accepted.abstract_syntax if accepted else "", (None, None))
+    fitting = type(request) is kind
+    if answer is None or not fitting or not request.is_valid_request:
+        others(request, context)
+        return
+    exchange, link._is_paused = Exchange(provider, link, request, context), True
+    try:
+        answer(exchange)
+    except BadInput as problem:
+        exchange.respond(_BAD_IDENTIFIER, comment=problem.message)
+    except Exception as error:
+        log.warning(
+            "%s failed: %s",
+            request.msg_type,
+            describe(error),
+            exc_info=not isinstance(error, Problem),
+        )
+        exchange.respond(_UNABLE, comment=describe(error))
+    finally:
+        link.dimse.cancel_req.clear()
+        link._is_paused = False
+        link.dul._idle_timer.restart()  # The caller was silent only because it was waiting.

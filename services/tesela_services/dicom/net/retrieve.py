@@ -1,0 +1,207 @@
+"""C-GET and C-MOVE (PS3.4 C.4.2, C.4.3)."""
+
+import contextlib
+import itertools
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pynetdicom import build_context
+from pynetdicom.dimse_primitives import C_MOVE, C_STORE
+
+from ...contract.attachments import Peer
+from ...contract.errors import BadInput, Problem, Refused
+from ...contract.messages import Match, Query
+from ..head import MAX_HEAD, read_head
+from ..transcode import AS_STORED, UNCOMPRESSED
+from ..values import attributes_in
+from .exchange import CANCELLED, PENDING, SUCCESS, Exchange
+from .peers import Entity
+from .sending import send_object
+
+log = logging.getLogger(__name__)
+
+_SOME_FAILED, _ALL_FAILED, _UNKNOWN_DESTINATION = 0xB000, 0xA702, 0xA801
+_UNIQUE = {
+    "patient": "PatientID",
+    "study": "StudyInstanceUID",
+    "series": "SeriesInstanceUID",
+    "instance": "SOPInstanceUID",
+}
+_MAX_CONTEXTS, _MAX_COUNT, _MAX_LISTED = 128, 0xFFFF, 900
+
+
+class _Back:
+    """Where C-GET sends: the association that asked."""
+
+    def __init__(self, link: Any) -> None:
+        self.link = link
+
+    def contexts(self, sop_class: str, stored: str) -> dict[str, int]:
+        """By transfer syntax."""
+        usable = (
+            c for c in self.link.accepted_contexts if c.abstract_syntax == sop_class and c.as_scu
+        )
+        return {context.transfer_syntax[0]: context.context_id for context in usable}
+
+    def close(self) -> None:
+        """The caller ends it."""
+
+
+class _Onward(_Back):
+    """Where C-MOVE sends. It offers each stored class and syntax, and the defaults beside them."""
+
+    def __init__(self, exchange: Exchange, peer: Peer, matches: Sequence[Match]) -> None:
+        super().__init__(None)
+        self._provider, self._peer = exchange.provider, peer
+        pairs = (
+            (m.attributes.get("SOPClassUID"), m.attributes.get("AvailableTransferSyntaxUID"))
+            for m in matches
+        )
+        self._expected = list(
+            dict.fromkeys((one, syntax) for one, syntax in pairs if one and syntax)
+        )
+        self._offered: list[tuple[str, str]] = []
+        self._dead: Problem | None = None
+
+    def contexts(self, sop_class: str, stored: str) -> dict[str, int]:
+        if self._dead:
+            raise self._dead
+        if not (self.link and self.link.is_established and (sop_class, stored) in self._offered):
+            self.close()
+            self._offered = list(
+                dict.fromkeys([(sop_class, stored), *self._offered, *self._expected])
+            )[: _MAX_CONTEXTS // 2]
+            offers = [build_context(*pair) for pair in self._offered]
+            offers += [build_context(one, list(UNCOMPRESSED)) for one in dict(self._offered)]
+            try:
+                self.link = Entity(self._provider.settings.ae_title).call(
+                    self._peer, offers, self._provider.tls
+                )
+            except Problem as problem:
+                self._dead = None if "refuses" in problem.message else problem
+                raise
+            # Its own thread would take the answers that `send_object` waits for.
+            self.link._reactor_checkpoint.clear()
+            while not self.link._is_paused and self.link.is_alive():
+                time.sleep(0.0005)
+            time.sleep(0.002)
+        return super().contexts(sop_class, stored)
+
+    def close(self) -> None:
+        link, self.link = self.link, None
+        if link:
+            link.dul._idle_timer.restart()
+            link._reactor_checkpoint.set()
+            link.release()
+
+
+def retrieve(exchange: Exchange) -> None:
+    request, peer = exchange.request, None
+    if isinstance(request, C_MOVE) and not (
+        peer := exchange.provider.settings.destination(request.MoveDestination or "")
+    ):
+        exchange.respond(
+            _UNKNOWN_DESTINATION, comment="it is not among the inventory's destinations"
+        )
+        return None
+    matches, gap = exchange.search(_query(exchange))
+    if len(matches) > _MAX_COUNT:
+        raise BadInput(f"cannot send over {_MAX_COUNT} objects at once")
+    copies: dict[str, list[Match]] = {}
+    for match in matches:
+        copies.setdefault(match.attributes["SOPInstanceUID"], []).append(match)
+    completed, warned, failed = 0, 0, list[str]()
+
+    def report(status: int, comment: str = "") -> None:
+        left = len(copies) - completed - warned - len(failed)
+        listed = (
+            {"00080058": ("UI", "\\".join(failed[:_MAX_LISTED]))}
+            if failed and status != PENDING
+            else None
+        )
+        exchange.respond(
+            status,
+            listed,
+            comment,
+            NumberOfRemainingSuboperations=left if status in (PENDING, CANCELLED) else None,
+            NumberOfCompletedSuboperations=completed,
+            NumberOfWarningSuboperations=warned,
+            NumberOfFailedSuboperations=len(failed),
+        )
+
+    with contextlib.closing(
+        _Onward(exchange, peer, matches) if peer else _Back(exchange.link)
+    ) as way:
+        for number, (instance, holders) in enumerate(copies.items(), 1):
+            if exchange.cancelled:
+                return report(CANCELLED)
+            status, reason = _send_any(exchange, way, holders, number)
+            if status == SUCCESS:
+                completed += 1
+            elif status >> 12 == 0xB:
+                warned += 1
+            else:
+                failed.append(instance)
+                gap = gap or reason
+                log.warning("could not send %s: %s", instance, reason)
+            if number < len(copies):
+                report(PENDING)
+    if failed or gap or warned:
+        return report(_SOME_FAILED if completed or warned else _ALL_FAILED, gap)
+    return report(SUCCESS)
+
+
+def _query(exchange: Exchange) -> Query:
+    level, values = exchange.identifier()
+    given, levels = attributes_in(values), list(_UNIQUE)
+    names = [*(_UNIQUE[one] for one in levels[: levels.index(level) + 1]), "IssuerOfPatientID"]
+    match = {name: given[name] for name in names if given.get(name)}
+    if _UNIQUE[level] not in match or any(set("*?") & set(value) for value in match.values()):
+        raise BadInput(f"{_UNIQUE[level]} must be given, with no wildcard")
+    return Query(level="instance", match=match)
+
+
+def _send_any(exchange: Exchange, way: _Back, holders: list[Match], number: int) -> tuple[int, str]:
+    """From the first holder that can give it."""
+    reason = ""
+    for match in holders:
+        try:
+            status = _send(exchange, way, match, number)
+            return status, f"the receiver answered {status:04X}"
+        except Problem as problem:
+            reason = problem.message
+    return _ALL_FAILED, reason
+
+
+def _send(exchange: Exchange, way: _Back, match: Match, number: int) -> int:
+    request = C_STORE()
+    request.MessageID, request.Priority = number, exchange.request.Priority
+    request.AffectedSOPInstanceUID = match.attributes["SOPInstanceUID"]
+    if isinstance(exchange.request, C_MOVE):
+        request.MoveOriginatorApplicationEntityTitle = exchange.calling
+        request.MoveOriginatorMessageID = exchange.request.MessageID
+    syntaxes = [AS_STORED]
+    while True:
+        with contextlib.closing(exchange.provider.pieces(match, syntaxes)) as pieces:
+            start = _at_least(MAX_HEAD, pieces)
+            head = read_head(start)
+            sop_class = match.attributes.get("SOPClassUID") or head.sop_class
+            request.AffectedSOPClassUID = sop_class
+            if AS_STORED in syntaxes:
+                contexts = way.contexts(sop_class, head.transfer_syntax)
+            if head.transfer_syntax in contexts:
+                data_set = itertools.chain([start[head.length :]], pieces)
+                return send_object(way.link, contexts[head.transfer_syntax], request, data_set)
+        if AS_STORED not in syntaxes or not (
+            syntaxes := [s for s in UNCOMPRESSED if s in contexts]
+        ):
+            raise Refused(406, "the receiver takes neither its class nor its syntax")
+
+
+def _at_least(size: int, pieces: Iterator[bytes]) -> bytes:
+    start = b""
+    while len(start) < size and (piece := next(pieces, None)) is not None:
+        start += piece
+    return start

@@ -1,0 +1,51 @@
+"""C-STORE of an object that is never whole in memory. pynetdicom's own would queue all of it."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from pynetdicom.dimse_messages import C_STORE_RQ
+from pynetdicom.dimse_primitives import C_STORE
+from pynetdicom.dsutils import encode
+from pynetdicom.pdu_primitives import P_DATA
+
+from ...contract.errors import Unreachable
+from .peers import MAX_PDU
+
+_QUEUED_BYTES = 4 << 20
+_MORE, _COMMAND, _LAST = 0, 1, 2  # the bits of a fragment's header (PS3.8 E.2)
+
+
+def send_object(link: Any, context: int, request: C_STORE, data_set: Iterable[bytes]) -> int:
+    """Returns the peer's status. After a failure in mid-object, the association is aborted."""
+    message = C_STORE_RQ()
+    message.primitive_to_message(request)
+    message.command_set.CommandDataSetType = 1
+    room = (min(link.dimse.maximum_pdu_size or MAX_PDU, MAX_PDU) - 6) & ~1
+
+    def send(flags: int, fragment: bytes) -> None:
+        while link.dul.to_provider_queue.qsize() * room > _QUEUED_BYTES and link.dul.is_alive():
+            time.sleep(0.001)
+        if not link.dul.is_alive() or link.acse.is_aborted():
+            raise Unreachable("the peer has gone")
+        primitive = P_DATA()
+        primitive.presentation_data_value_list.append((context, bytes([flags]) + fragment))
+        link.dul.send_pdu(primitive)
+
+    try:
+        send(_COMMAND | _LAST, encode(message.command_set, True, True) or b"")
+        rest = b""
+        for piece in data_set:
+            rest += piece
+            whole = max(0, len(rest) - 1) // room * room
+            for at in range(0, whole, room):
+                send(_MORE, rest[at : at + room])
+            rest = rest[whole:]
+        send(_LAST, rest + bytes(len(rest) % 2))
+        answer = link.dimse.get_msg(block=True)[1]
+        if not isinstance(answer, C_STORE) or answer.Status is None:
+            raise Unreachable("the peer does not answer")
+    except BaseException:
+        link.abort()
+        raise
+    return answer.Status

@@ -1,0 +1,194 @@
+"""Follows the structure of a DICOM stream as it arrives, keeping its small values and no more.
+
+pydicom needs the whole object at hand, and reads a cut-off one without complaint.
+"""
+
+import hashlib
+import struct
+import zlib
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from pydicom import datadict
+
+from ..contract.attributes import BY_TAG
+from ..contract.errors import BadInput
+from ..contract.part10 import EXPLICIT_BIG, LONG_VRS
+from .head import DEFLATED, RESEND, cut_off, is_vr
+
+MAX_NESTING = 64
+MAX_ELEMENTS = 20_000_000
+MAX_INFLATED = 1 << 30
+MAX_KEPT_VALUE = 10_240  # the longest LT
+MAX_KEPT = 2 << 20
+_MAX_OUT_OF_ORDER = 1000
+
+_PADDING, _ITEM, _DELIMITERS = 0xFFFCFFFC, 0xFFFEE000, (0xFFFEE00D, 0xFFFEE0DD)
+_UNDEFINED = 0xFFFFFFFF
+_ENDLESS = 1 << 62
+BULK_VRS = frozenset(("OB", "OD", "OF", "OL", "OV", "OW"))
+
+# A path, an item and a VR as in `Value`, and the bytes.
+RawValue = tuple[str, str, str, bytes]
+
+
+@lru_cache(maxsize=1 << 14)
+def known_vr(tag: int, creator: str = "") -> str:
+    try:
+        if not tag >> 16 & 1:
+            return datadict.dictionary_VR(tag).replace("US or OW", "OW")[:2]
+        return (
+            "LO"
+            if 0x10 <= tag & 0xFFFF <= 0xFF
+            else datadict.private_dictionary_VR(tag, creator)[:2]
+        )
+    except KeyError:
+        return "UN"
+
+
+@dataclass(slots=True)
+class _Open:
+    """The data set, or a sequence or an item in it that has not ended."""
+
+    path: str  # of its elements, up to their own tag
+    item: str
+    explicit: bool
+    limit: int  # where it, or the nearest thing around it that has a length, ends
+    sized: bool = False
+    holds_items: bool = False  # rather than elements, or fragments of pixel data
+    items: int = 0
+    creators: dict[int, str] = field(default_factory=dict)
+
+
+class Scanner:
+    """Feed it a data set in pieces of any size."""
+
+    def __init__(self, transfer_syntax: str) -> None:
+        self.values: list[RawValue] = []
+        self.little_endian = transfer_syntax != EXPLICIT_BIG
+        # Of the data set, inflated, and without the trailing padding that some senders drop.
+        self.digest = hashlib.sha256()
+        self._padded = False
+        self._inflater = zlib.decompressobj(-15) if transfer_syntax in DEFLATED else None
+        self._rest = b""
+        self._offset = self._skip = 0  # of `_rest` in the data set; and past its end
+        self._open: list[_Open] = []
+        self._elements = self._out_of_order = self._kept = 0
+        self._last_tag = -1
+
+    def feed(self, data: bytes) -> None:
+        if self._inflater is None:
+            self._walk(data)
+            return
+        while not self._inflater.eof:
+            try:
+                piece = self._inflater.decompress(data, 1 << 20)
+            except zlib.error:
+                raise BadInput("its deflated data set is damaged", RESEND) from None
+            if not piece:
+                return
+            self._walk(piece)
+            if self._offset > MAX_INFLATED:
+                raise BadInput(f"it inflates to over {MAX_INFLATED >> 30} GiB", "send it inflated")
+            data = self._inflater.unconsumed_tail
+
+    def finish(self) -> None:
+        unfinished = self._inflater is not None and not self._inflater.eof
+        if unfinished or self._skip or len(self._open) != 1 or self._rest.strip(b"\0"):
+            raise cut_off()
+
+    def _walk(self, data: bytes) -> None:
+        data, at = self._rest + data, self._skip
+        order = "<" if self.little_endian else ">"
+        header = struct.Struct(order + "HH2sH").unpack_from
+        long_length = struct.Struct(order + "L").unpack_from
+        end, opened, offset = len(data), self._open, self._offset
+        if not opened and end >= 8:
+            # The first element decides: files in the field declare one thing and do the other.
+            opened.append(_Open("", "", is_vr(data[4:6]), _ENDLESS))
+        while opened:
+            inside = opened[-1]
+            if offset + at + 8 > inside.limit:
+                # A length that is stated holds, whatever is wrong within it.
+                at = max(at, inside.limit - offset)
+                opened.pop()
+                continue
+            if at + 8 > end:
+                break
+            group, element, code, length = header(data, at)
+            tag, value_at, vr = group << 16 | element, at + 8, "UN"
+            if group == 0xFFFE or not inside.explicit or not is_vr(code):
+                code, [length] = b"", long_length(data, at + 4)
+            else:
+                vr = code.decode()
+                if code in LONG_VRS:
+                    if at + 12 > end:
+                        break
+                    value_at, [length] = at + 12, long_length(data, at + 8)
+            if vr == "UN" and group != 0xFFFE:
+                vr = known_vr(tag, inside.creators.get(tag >> 8, "") if group & 1 else "")
+            after = (
+                inside.limit
+                if length == _UNDEFINED
+                else min(offset + value_at + length, inside.limit)
+            )
+            nests = length == _UNDEFINED or vr == "SQ" or (tag == _ITEM and inside.holds_items)
+            if (
+                group != 0xFFFE
+                and element
+                and vr not in BULK_VRS
+                and (nests or length <= MAX_KEPT_VALUE)
+            ):
+                if not nests and after - offset > end:
+                    break
+                self._keep(
+                    inside,
+                    tag,
+                    "SQ" if nests else vr,
+                    b"" if nests else data[value_at : after - offset],
+                )
+            if len(opened) == 1:
+                self._at_top(tag, data, at)
+            self._elements += 1
+            if tag in _DELIMITERS:
+                at = value_at
+                if len(opened) > 1 and not inside.sized:
+                    opened.pop()
+            elif nests:
+                at = value_at
+                self._enter(inside, tag, vr, code, after, sized=length != _UNDEFINED)
+            else:
+                at = after - offset
+        if self._elements > MAX_ELEMENTS:
+            raise BadInput(f"it has over {MAX_ELEMENTS:,} elements")
+        if not self._padded:
+            self.digest.update(memoryview(data)[:at])
+        self._rest, self._skip, self._offset = data[at:], max(0, at - end), offset + min(at, end)
+
+    def _keep(self, inside: _Open, tag: int, vr: str, raw: bytes) -> None:
+        self._kept += len(raw) + 2 * len(inside.path) + 24
+        if self._kept <= MAX_KEPT or (not inside.path and tag in BY_TAG):
+            self.values.append((f"{inside.path}{tag:08X}", inside.item, vr, raw))
+            if tag >> 16 & 1 and tag & 0xFFFF <= 0xFF:
+                inside.creators[tag >> 16 << 8 | tag & 0xFF] = raw.decode("latin-1").strip("\0 ")
+
+    def _at_top(self, tag: int, data: bytes, at: int) -> None:
+        if tag == _PADDING and not self._padded:
+            self.digest.update(data[:at])
+            self._padded = True
+        self._out_of_order += tag <= self._last_tag
+        self._last_tag = tag
+        if self._out_of_order > _MAX_OUT_OF_ORDER:
+            raise BadInput("its elements are in no order, so it is not DICOM", RESEND)
+
+    def _enter(self, outer: _Open, tag: int, vr: str, code: bytes, limit: int, sized: bool) -> None:
+        if len(self._open) > 2 * MAX_NESTING:
+            raise BadInput(f"its sequences nest over {MAX_NESTING} deep", RESEND)
+        if tag == _ITEM:
+            item = f"{outer.item}{min(outer.items, 0xFFFF):04X}"
+            outer.items += 1
+            self._open.append(_Open(outer.path, item, outer.explicit, limit, sized))
+        else:
+            explicit = outer.explicit and code != b"UN"  # PS3.5 6.2.2
+            path = f"{outer.path}{tag:08X}."
+            self._open.append(_Open(path, outer.item, explicit, limit, sized, vr not in BULK_VRS))

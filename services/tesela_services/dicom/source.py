@@ -1,0 +1,40 @@
+"""What the protocols are served from: a site's own archive, or one that is attached."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Generator
+from contextlib import AbstractContextManager
+from typing import IO, NamedTuple, Protocol, TypeVar
+
+from ..contract.errors import Refused
+from ..contract.messages import Match, Query
+from .resources import Resource
+
+T = TypeVar("T")
+
+
+class Held(NamedTuple):
+    resource: Resource
+    sop_class: str
+    digest: str  # of its data set, or empty where that is not known
+    # A seekable Part 10 file or bare data set. Blocks.
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+class Source(Protocol):
+    async def search(self, query: Query) -> list[Match]:
+        """In `matching.order`, each with a RetrieveAETitle."""
+
+    async def tag(self, resource: Resource) -> str:
+        """Equal for equal content. Raises `not_found` as `objects` does."""
+
+    def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
+        """Each can be opened until the next is asked for."""
+
+
+def not_found() -> Refused:
+    return Refused(404, "cannot find that study, series or instance")
+
+
+async def in_thread(pieces: Generator[T, None, None]) -> AsyncGenerator[T, None]:
+    while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
+        yield piece

@@ -1,0 +1,105 @@
+"""An object as a Part 10 file: as it was stored, or uncompressed."""
+
+from collections.abc import Generator, Iterator, Sequence
+
+from pydicom import Dataset, filewriter
+from pydicom.filebase import DicomBytesIO
+
+from ..contract.errors import Refused
+from ..contract.part10 import EXPLICIT_LITTLE, IMPLICIT_LITTLE, PREAMBLE, file_head
+from .head import read_head
+from .objects import PIECE, WORD_SIZES, Parsed, Span, library_errors
+from .pixels import Frames
+from .source import Held
+from .tree import header
+
+AS_STORED = "*"
+UNCOMPRESSED = (EXPLICIT_LITTLE, IMPLICIT_LITTLE)
+_OFFSET_TABLES = (0x7FE00001, 0x7FE00002)
+
+
+def part10(held: Held, syntaxes: Sequence[str]) -> Generator[bytes, None, None]:
+    """In the stored syntax if that is among `syntaxes`. The first piece holds the whole head."""
+    with held.open() as file:
+        piece = file.read(PIECE)
+        head = read_head(piece)
+        if AS_STORED in syntaxes or head.transfer_syntax in syntaxes:
+            if not head.has_meta:
+                piece = (
+                    file_head(held.sop_class, held.resource.instance, head.transfer_syntax) + piece
+                )
+            elif not head.has_preamble:
+                piece = PREAMBLE + piece
+            while piece:
+                yield piece
+                piece = file.read(PIECE)
+            return
+        wanted = next((syntax for syntax in syntaxes if syntax in UNCOMPRESSED), None)
+        if wanted is None:
+            raise Refused(
+                406,
+                f"cannot give that transfer syntax; it is stored as {head.transfer_syntax}",
+                f"ask for transfer-syntax=* or {EXPLICIT_LITTLE}",
+            )
+        file.seek(0)
+        with library_errors(f"convert it from {head.transfer_syntax}"):
+            pieces = _uncompressed(Parsed(file), wanted == IMPLICIT_LITTLE)
+            yield file_head(held.sop_class, held.resource.instance, wanted) + next(pieces)
+            yield from filter(None, pieces)
+
+
+def _uncompressed(parsed: Parsed, implicit: bool) -> Iterator[bytes]:
+    """Whatever cannot be converted fails before the first piece."""
+    dataset, large = (
+        parsed.dataset,
+        {tag: (span, parsed.stream(span)) for tag, span in parsed.spans.items()},
+    )
+    if any(span.encapsulated for span in parsed.spans.values()):
+        frames = Frames(parsed)
+        large[frames.tag] = _decompressed(frames, dataset)
+    for inner in dataset.iterall():
+        if inner.is_undefined_length and inner.VR != "SQ":
+            raise Refused(406, "cannot convert an object with a compressed icon")
+        if inner.VR in WORD_SIZES and inner.value:
+            inner.value = parsed.in_little_endian(inner.VR, inner.value)
+    filewriter.correct_ambiguous_vr(dataset, True)
+    start = 0
+    for tag, (span, pieces) in sorted(large.items()):
+        yield _written(dataset, start, tag, implicit) + header(
+            tag, span.vr, span.length + span.length % 2, implicit
+        )
+        yield from pieces
+        yield bytes(span.length % 2)
+        start = tag
+    yield _written(dataset, start, None, implicit)
+
+
+def _decompressed(frames: Frames, dataset: Dataset) -> tuple[Span, Generator[bytes, None, None]]:
+    length, described = frames.size * frames.count, frames.array(1)[1]
+    if length >= 0xFFFFFFFE or frames.bits < 8:
+        raise Refused(406, "cannot hold these pixels uncompressed in one object")
+    dataset.PhotometricInterpretation = str(described["photometric_interpretation"])
+    if described["samples_per_pixel"] > 1:
+        dataset.PlanarConfiguration = 0
+    for tag in _OFFSET_TABLES:
+        dataset.pop(tag, None)
+
+    def pieces() -> Generator[bytes, None, None]:
+        for number in range(1, frames.count + 1):
+            [frame] = frames.uncompressed(number)
+            if len(frame) != frames.size:
+                raise Refused(406, "cannot convert it: its frames are not of the size it states")
+            yield frame
+
+    return Span("OW" if frames.bits > 8 else "OB", 0, length), pieces()
+
+
+def _written(dataset: Dataset, start: int, stop: int | None, implicit: bool) -> bytes:
+    out = DicomBytesIO()
+    out.is_implicit_VR, out.is_little_endian = implicit, True
+    encodings = dataset.get("SpecificCharacterSet", "ISO_IR 6")
+    for tag in sorted(dataset.keys()):
+        # Group lengths would be wrong now, and are retired.
+        if start <= tag and (stop is None or tag < stop) and tag.element:
+            filewriter.write_data_element(out, dataset[tag], encodings)
+    return out.getvalue()

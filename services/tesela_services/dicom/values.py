@@ -1,0 +1,81 @@
+"""From the bytes of elements to text, in whatever character set they came."""
+
+import re
+import struct
+from collections.abc import Iterable
+from functools import lru_cache
+
+from pydicom.charset import convert_encodings, decode_bytes
+from pydicom.valuerep import TEXT_VR_DELIMS
+
+from ..contract.attributes import BY_TAG, path_of
+from ..contract.messages import Attributes, Value
+from ..contract.part10 import EXPLICIT_LITTLE
+from .scanner import RawValue, Scanner
+from .tree import BINARY, CHARACTER_SET
+
+_IN_A_CHARACTER_SET = ("LO", "LT", "PN", "SH", "ST", "UC", "UT")
+_KEYWORDS = {path_of(one): one.keyword for one in BY_TAG.values()}
+
+
+def decoded(raw: Iterable[RawValue], little_endian: bool, character_set: str = "") -> list[Value]:
+    """`character_set` is for a data set that declares none."""
+    declared, values = {("", ""): character_set}, []
+    for path, item, vr, data in raw:
+        if path.endswith(CHARACTER_SET) and data.strip():
+            declared[path[:-8], item] = _ascii(data)
+        in_force = declared.get((path[:-8], item)) or declared["", ""]
+        values.append((path, item, vr, _text(vr, data, in_force, little_endian)))
+    return values
+
+
+def values_of(data_set: bytes, character_set: str = "") -> list[Value]:
+    """Of a small data set in little endian, such as a query's identifier."""
+    scanner = Scanner(EXPLICIT_LITTLE)
+    scanner.feed(data_set)
+    scanner.finish()
+    return decoded(scanner.values, True, character_set)
+
+
+def attributes_in(values: Iterable[Value]) -> Attributes:
+    found: Attributes = {}
+    for path, _, _, text in values:
+        if path in _KEYWORDS:
+            found.setdefault(_KEYWORDS[path], text)
+    return found
+
+
+def _ascii(raw: bytes) -> str:
+    return raw.decode("latin-1").strip("\0 ")
+
+
+@lru_cache(maxsize=64)
+def encodings_of(declared: str) -> list[str]:
+    try:
+        return convert_encodings([name.strip() for name in declared.split("\\")])
+    except (LookupError, ValueError):
+        return convert_encodings(None)
+
+
+# Most values repeat along a series.
+@lru_cache(maxsize=4096)
+def _text(vr: str, raw: bytes, character_set: str, little_endian: bool) -> str:
+    if code := BINARY.get(vr):
+        layout = struct.Struct(("<" if little_endian else ">") + code)
+        numbers = layout.iter_unpack(raw[: len(raw) - len(raw) % layout.size])
+        form = {"AT": "%04X%04X", "FL": "%.7g", "FD": "%r"}.get(vr, "%d")
+        return "\\".join(form % number for number in numbers)
+    if vr in _IN_A_CHARACTER_SET:
+        try:
+            text = decode_bytes(raw, encodings_of(character_set), TEXT_VR_DELIMS)
+        except (LookupError, ValueError):
+            text = raw.decode("latin-1")
+        # The round trip drops lone surrogates, which neither JSON nor SQLite can hold.
+        text = text.encode(errors="replace").decode().replace("\0", " ").strip(" ")
+        return text.rstrip("=") if vr == "PN" else text
+    text = _ascii(raw).replace("\0", " ")
+    if vr == "UN":
+        return text if text.isascii() and text.isprintable() and b"\0" not in raw[:-1] else ""
+    if vr == "DA" and re.fullmatch(r"\d{4}[./]\d\d[./]\d\d|\d{4}-\d\d-\d\d", text):
+        return re.sub(r"\D", "", text)  # as ACR-NEMA wrote dates
+    return text.replace(":", "") if vr == "TM" else text

@@ -1,0 +1,1 @@
+"""Archives that were there before Tesela, searched and read where they are."""

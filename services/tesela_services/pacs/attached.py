@@ -1,0 +1,82 @@
+"""The archives that one service reaches for the federation, and their routes."""
+
+import asyncio
+
+from aiohttp import web
+from yarl import URL
+
+from ..contract.attachments import Attachment, Attachments
+from ..contract.errors import Refused
+from ..contract.files import make_folder
+from ..contract.messages import Answer, Query
+from ..dicom.resources import ROOT
+from ..dicom.source import Source
+from ..dicom.web import qido, wado
+from ..runtime.access import LEAD, Rule
+from ..runtime.node import Node
+from ..runtime.web import PRINCIPAL, Route, body
+from .dicomweb import WebArchive
+from .dimse import DimseArchive
+from .source import Attached, Finder
+
+
+class AttachedArchives:
+    def __init__(self, node: Node) -> None:
+        self._node, self._file = node, node.data / "attachments.json"
+        self._adopt(Attachments.load(self._file) or Attachments())
+
+    def _adopt(self, attachments: Attachments) -> None:
+        self._sources = {name: self._open(name, one) for name, one in attachments.archives.items()}
+        self.version = attachments.version
+
+    def _open(self, name: str, attachment: Attachment) -> Source:
+        reach = (self._node.outside_tls, make_folder(self._node.data))
+        archive: WebArchive | DimseArchive | None = None
+        if attachment.dicomweb:
+            archive = WebArchive(attachment.dicomweb, *reach)
+        elif attachment.dimse:
+            archive = DimseArchive(attachment.dimse, *reach)
+        studies: Finder | None = archive
+        if attachment.sql:
+            from .sql import SqlView  # Its library is slow to load, and few need it.
+
+            studies = SqlView(attachment.sql)
+        if studies is None:
+            raise Refused(400, f"cannot attach {name}: there is no way to reach it")
+        return Attached(name, name.upper()[:16], studies, archive, archive)
+
+    async def _put(self, request: web.Request) -> None:
+        attachments, allowed = (
+            await body(request, Attachments),
+            self._node.config.settings.get("pacs_hosts"),
+        )
+        for name, one in attachments.archives.items():
+            urls = (access.url for access in (one.dicomweb, one.sql) if access)
+            hosts = [*(URL(url).host for url in urls), *([one.dimse.host] if one.dimse else [])]
+            # A URL's query can name another host to a database driver.
+            plain = not (one.sql and "?" in one.sql.url)
+            if isinstance(allowed, list) and not (plain and all(host in allowed for host in hosts)):
+                raise Refused(
+                    403,
+                    f"cannot attach {name}: {self._node.me.site} does not allow that host",
+                    "add it to `pacs_hosts`, or at a joined site run `tesela join --pacs-host`",
+                )
+        self._adopt(attachments)
+        await asyncio.to_thread(attachments.save, self._file)
+
+    def _source(self, request: web.Request) -> Source:
+        name = request.match_info["pacs"]
+        request[PRINCIPAL].require(name)
+        if name not in self._sources:
+            raise Refused(503, f"{name[:64]} is not attached here", "run `tesela up`")
+        return self._sources[name]
+
+    async def _search(self, request: web.Request, query: Query) -> Answer:
+        return Answer(matches=await self._source(request).search(query))
+
+    def routes(self, readers: Rule) -> list[Route]:
+        return [
+            Route("PUT", "/v1/attachments", LEAD, self._put),
+            *qido.routes(readers, self._search, lambda name: f"/pacs/{name}{ROOT}", "/pacs/{pacs}"),
+            *wado.routes(readers, self._source, "/pacs/{pacs}"),
+        ]

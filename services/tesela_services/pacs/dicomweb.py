@@ -1,0 +1,114 @@
+"""An archive that speaks DICOMweb."""
+
+import asyncio
+import base64
+import contextlib
+import json
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from pathlib import Path
+
+import aiohttp
+from aiohttp.http_exceptions import HttpProcessingError
+from yarl import URL
+
+from ..contract import multipart
+from ..contract.attachments import WebAccess
+from ..contract.caller import CONNECT_DEADLINE, SILENCE_DEADLINE, cause_of
+from ..contract.errors import BadInput, Refused, Unreachable
+from ..contract.messages import Level
+from ..dicom.keys import vr_of
+from ..dicom.net.peers import OwnTls
+from ..dicom.resources import Resource
+from ..dicom.source import Held
+from ..dicom.tree import NUMERIC, from_json
+from .source import MAX_MATCHES, Row, too_many
+from .spool import Spool
+
+_PAGE, _MAX_PAGE_BYTES = 1000, 64 << 20
+_FOLDERS = {"study": "studies", "series": "series", "instance": "instances"}
+
+
+class WebArchive:
+    def __init__(self, access: WebAccess, tls: OwnTls, spools: Path) -> None:
+        self._root, self._spools = str(URL(access.url)).rstrip("/"), spools
+        self._tls = tls(access.ca, False) if access.url.startswith("https") else None
+        basic = base64.b64encode(f"{access.user}:{access.password or ''}".encode()).decode()
+        proof = (
+            f"Bearer {access.token}" if access.token else f"Basic {basic}" if access.user else ""
+        )
+        self._headers = {"Authorization": proof} if proof else {}
+
+    @contextlib.asynccontextmanager
+    async def _get(self, path: str, accept: str) -> AsyncIterator[aiohttp.ClientResponse]:
+        timeout = aiohttp.ClientTimeout(
+            total=None, connect=CONNECT_DEADLINE, sock_read=SILENCE_DEADLINE
+        )
+        url, headers = URL(self._root + path, encoded=True), self._headers | {"Accept": accept}
+        try:
+            async with (
+                aiohttp.ClientSession(timeout=timeout) as session,
+                session.get(
+                    url, headers=headers, ssl=self._tls or True, allow_redirects=False
+                ) as reply,
+            ):
+                # 206 would be some of the objects, passing for all.
+                if reply.status not in (200, 204, 404):
+                    raise Refused(502, f"{self._root} answers {reply.status} {reply.reason}")
+                yield reply
+        except (aiohttp.ClientError, HttpProcessingError, TimeoutError, BadInput) as error:
+            raise Unreachable(f"cannot read from {self._root}: {cause_of(error)}") from None
+
+    async def find(self, level: Level, keys: Mapping[str, str]) -> list[Row]:
+        asked = [
+            f"{path}={value}" for path, text in keys.items() if (value := _sendable(path, text))
+        ]
+        asked.append("includefield=" + ",".join(sorted({path[:8] for path in keys})))
+        rows: list[Row] = []
+        previous = b""
+        while True:
+            path = f"/{_FOLDERS[level]}?{'&'.join(asked)}&limit={_PAGE}&offset={len(rows)}"
+            async with self._get(path, "application/dicom+json") as reply:
+                if reply.status == 404:
+                    raise Refused(502, f"{self._root} has no QIDO-RS")
+                text, more = b"", "additional results" in reply.headers.get("Warning", "")
+                async for chunk in reply.content.iter_chunked(1 << 20):
+                    if len(text := text + chunk) > _MAX_PAGE_BYTES:
+                        raise too_many()
+            page = self._rows(text) if text != previous else []
+            rows, previous = rows + page, text
+            if len(rows) > MAX_MATCHES:
+                raise too_many()
+            if not page or not (more or len(page) >= _PAGE):
+                return rows
+
+    def _rows(self, text: bytes) -> list[Row]:
+        try:
+            return [
+                list(from_json(one)) for one in json.loads(text.decode(errors="replace") or "[]")
+            ]
+        except (ValueError, TypeError, AttributeError, RecursionError):
+            raise Refused(502, f"{self._root} does not answer in DICOM JSON") from None
+
+    async def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
+        accept = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+        async with self._get(resource.path, accept) as reply:
+            if reply.status != 200:
+                return
+            async for part in multipart.parts(reply.headers, reply.content):
+                with Spool(self._spools) as spool:
+                    async for chunk in part.chunks():
+                        await asyncio.to_thread(spool.feed, chunk)
+                    yield spool.held()
+
+
+def _sendable(path: str, text: str) -> str:
+    """Some archives decode no percent escapes, so what would need one is left to a wildcard."""
+    vr = vr_of(path)
+    if vr == "UI":
+        return text.replace("\\", ",").replace(" ", "")
+    if vr in ("DA", "DT", "TM", *NUMERIC):
+        return text if re.fullmatch(r"[0-9.-]*", text) and ".." not in text else ""
+    return (
+        "" if "\\" in text or (vr == "CS" and "," in text) else re.sub(r"(?a)[^\w.?-]+", "*", text)
+    )

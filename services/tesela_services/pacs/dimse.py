@@ -1,0 +1,235 @@
+"""An archive that speaks DIMSE. Only the hierarchical study root model is asked of it."""
+
+import asyncio
+import contextlib
+import io
+import queue
+import socket
+import threading
+from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pydicom import uid
+from pynetdicom import StoragePresentationContexts, build_context, build_role, evt
+from pynetdicom.dsutils import decode, encode
+
+from ..contract.attachments import DimseAccess
+from ..contract.attributes import BY_TAG, LEVELS
+from ..contract.errors import Problem, Refused, Unreachable
+from ..contract.messages import Level
+from ..dicom.keys import vr_of
+from ..dicom.net.exchange import FIND, GET, LEVEL, MOVE, STUDY_ROOT, SUCCESS
+from ..dicom.net.listener import Admission, Caller, listen
+from ..dicom.net.peers import Entity, OwnTls
+from ..dicom.resources import Resource
+from ..dicom.source import Held
+from ..dicom.transcode import UNCOMPRESSED
+from ..dicom.tree import CHARACTER_SET, NUMERIC, UTF_8, encoded, nested
+from ..dicom.values import encodings_of, values_of
+from .source import MAX_MATCHES, SEARCH_SECONDS, Row, too_many
+from .spool import Spool
+
+_NAMES = {"study": "STUDY", "series": "SERIES", "instance": "IMAGE"}
+_UIDS = {"study": "0020000D", "series": "0020000E", "instance": "00080018"}
+_SOP_CLASS = "00080016"
+_PENDING = (0xFF00, 0xFF01)
+_COMPRESSED = (
+    *(
+        uid.JPEGLosslessSV1,
+        uid.JPEGBaseline8Bit,
+        uid.JPEG2000Lossless,
+        uid.JPEG2000,
+        uid.JPEGLSLossless,
+    ),
+    *(uid.RLELossless, uid.JPEGExtended12Bit, uid.JPEGLossless, uid.JPEGLSNearLossless),
+)
+_AT_ONCE = 8
+
+
+class DimseArchive:
+    def __init__(self, access: DimseAccess, tls: OwnTls, spools: Path) -> None:
+        self._access, self._tls, self._spools = access, tls, spools
+        # Its own threads, so that one that hangs holds up nothing else.
+        self._finders, self._fetchers = (
+            ThreadPoolExecutor(_AT_ONCE),
+            ThreadPoolExecutor(1 if access.move_port else _AT_ONCE),
+        )
+
+    @contextlib.contextmanager
+    def _association(
+        self, service: str, offers: list[Any] | None = None, **more: Any
+    ) -> Iterator[Any]:
+        entity = Entity(self._access.calling_ae_title, partial(Spool, self._spools))
+        if service == FIND:
+            entity.dimse_timeout = SEARCH_SECONDS
+        own = build_context(STUDY_ROOT + service, list(UNCOMPRESSED))
+        link = entity.call(self._access, [own, *(offers or ())], self._tls, **more)
+        try:
+            if not any(
+                one.abstract_syntax == own.abstract_syntax for one in link.accepted_contexts
+            ):
+                raise Refused(
+                    502,
+                    f"{self._access} does not offer {uid.UID(STUDY_ROOT + service).name}",
+                    "see `move_port`",
+                )
+            yield link
+        except BaseException:
+            link.abort()
+            raise
+        link.release()
+
+    def _identifier(self, level: Level, keys: Mapping[str, str]) -> Any:
+        values = [(LEVEL, "", "CS", _NAMES[level])]
+        for path, text in keys.items():
+            vr = vr_of(path)
+            # What it may not understand is left open, and matched here.
+            own = (vr in NUMERIC and ".." in text) or (vr == "CS" and set(",\\") & set(text))
+            values.append(
+                (path, "", vr, "" if own else text.replace(",", "\\") if vr == "UI" else text)
+            )
+        codec = "utf-8"
+        if not all(text.isascii() for text in keys.values()):
+            declared = self._access.character_set or UTF_8
+            codec = encodings_of(declared)[-1]
+            values.append((CHARACTER_SET, "", "CS", declared))
+        return decode(io.BytesIO(encoded(nested(values), False, codec)), False, True)
+
+    async def find(self, level: Level, keys: Mapping[str, str]) -> list[Row]:
+        abandoned = threading.Event()
+        try:
+            return await asyncio.wrap_future(
+                self._finders.submit(self._find, level, keys, abandoned)
+            )
+        finally:
+            abandoned.set()
+
+    def _find(self, level: Level, keys: Mapping[str, str], abandoned: threading.Event) -> list[Row]:
+        """From the studies down, since a lower level can be asked only within one parent."""
+        rows: list[Row] = [[]]
+        with self._association(FIND) as link:
+            for at in LEVELS[: LEVELS.index(level) + 1]:
+                own = {path: text for path, text in keys.items() if _level_of(path, level) == at}
+                parents, rows = rows, []
+                for parent in parents:
+                    above = {path: text for path, _, _, text in parent if path in _UIDS.values()}
+                    for row in self._ask(link, at, {_UIDS[at]: "", **own, **above}):
+                        rows.append(
+                            parent + [value for value in row if _level_of(value[0], level) == at]
+                        )
+                        if len(rows) > MAX_MATCHES or abandoned.is_set():
+                            raise too_many()
+        return rows
+
+    def _ask(self, link: Any, level: Level, keys: Mapping[str, str]) -> Iterator[Row]:
+        for status, found in link.send_c_find(self._identifier(level, keys), STUDY_ROOT + FIND):
+            if self._status(status) not in (SUCCESS, *_PENDING):
+                raise Refused(
+                    502, f"{self._access} answers a search with status {status.Status:04X}"
+                )
+            if status.Status != SUCCESS:
+                raw = encode(found, found.original_encoding[0], True) if found is not None else None
+                try:
+                    yield values_of(raw or b"", self._access.character_set)
+                except Problem:
+                    raise Refused(502, f"cannot read an answer of {self._access}") from None
+
+    def _status(self, status: Any) -> int:
+        if "Status" not in status:
+            raise Unreachable(f"{self._access} stopped answering")
+        return int(status.Status)
+
+    async def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
+        keys = {path: value for path, value in zip(_UIDS.values(), resource, strict=True) if value}
+        rows = await self.find("instance", keys | {_SOP_CLASS: ""})
+        if not rows:
+            return
+        classes = sorted(
+            {text for row in rows for path, _, _, text in row if path == _SOP_CLASS and text}
+        )
+        loop, abandoned = asyncio.get_running_loop(), threading.Event()
+        arrived: asyncio.Queue[tuple[Spool, Held] | None] = asyncio.Queue()
+        room: queue.Queue[None] = queue.Queue(2)
+
+        def on_store(event: Any) -> int:
+            spool = event.request._dataset_file.taker
+            held = spool.held()
+            while not abandoned.is_set():
+                with contextlib.suppress(queue.Full):
+                    room.put(None, timeout=0.2)
+                    loop.call_soon_threadsafe(arrived.put_nowait, (spool, held))
+                    return SUCCESS
+            spool.close()
+            event.assoc.abort()
+            return 0xA700
+
+        work = asyncio.wrap_future(self._fetchers.submit(self._retrieve, keys, classes, on_store))
+        work.add_done_callback(lambda done: done.cancelled() or done.exception())  # if abandoned
+        work.add_done_callback(lambda done: arrived.put_nowait(None))
+        try:
+            count = 0
+            while item := await arrived.get():
+                with item[0]:
+                    yield item[1]
+                count += 1
+                room.get()
+            await work
+            if count < len(rows):
+                raise Refused(502, f"{self._access} sent {count} of {len(rows)} objects")
+        finally:
+            abandoned.set()
+
+    def _retrieve(
+        self, keys: Mapping[str, str], classes: list[str], on_store: Callable[[Any], int]
+    ) -> None:
+        access, identifier = self._access, self._identifier(LEVELS[len(keys) - 1], keys)
+        handlers = [(evt.EVT_C_STORE, on_store)]
+        with contextlib.ExitStack() as stack:
+            if access.move_port:
+                stack.callback(self._receiver(access.move_port, handlers).shutdown)
+                link = stack.enter_context(self._association(MOVE))
+                answers = link.send_c_move(identifier, access.calling_ae_title, STUDY_ROOT + MOVE)
+            else:
+                classes = (
+                    classes or [str(one.abstract_syntax) for one in StoragePresentationContexts]
+                )[:127]
+                syntaxes = (
+                    (*UNCOMPRESSED, *_COMPRESSED) if len(classes) < 64 else (list(UNCOMPRESSED),)
+                )
+                offers = [build_context(one, syntax) for syntax in syntaxes for one in classes][
+                    :127
+                ]
+                roles = [build_role(one, scp_role=True) for one in classes]
+                link = stack.enter_context(
+                    self._association(GET, offers, roles=roles, handlers=handlers)
+                )
+                answers = link.send_c_get(identifier, STUDY_ROOT + GET)
+            for status, _ in answers:
+                if self._status(status) not in (SUCCESS, *_PENDING):
+                    raise Refused(
+                        502, f"{access} answers a retrieval with status {status.Status:04X}"
+                    )
+            link.dul._idle_timer.restart()
+
+    def _receiver(self, port: int, handlers: list[Any]) -> Any:
+        """Open only for the length of one C-MOVE, and only to the archive."""
+        host = socket.gethostbyname(self._access.host)
+        local = host.startswith("127.")
+        entity = Entity(self._access.calling_ae_title, partial(Spool, self._spools))
+        admission = Admission([Caller(host="127.0.0.0/8" if local else host)])
+        return listen(
+            entity,
+            ("127.0.0.1" if local else "0.0.0.0", port),
+            admission,
+            handlers,
+            poll_seconds=0.02,
+        )
+
+
+def _level_of(path: str, lowest: Level) -> Level:
+    known = BY_TAG.get(int(path[:8], 16))
+    level = known.level if known and known.level != "patient" else "study" if known else lowest
+    return min(level, lowest, key=LEVELS.index)

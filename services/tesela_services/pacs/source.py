@@ -1,0 +1,136 @@
+"""An attached archive as a source. What it answers is matched again here, so all answer alike."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import aclosing
+from typing import Protocol
+
+from ..contract.attributes import BY_KEYWORD, LEVELS, UID_OF, path_of, visible_at
+from ..contract.errors import Refused, Unreachable
+from ..contract.messages import Level, Match, Query, Value
+from ..contract.part10 import is_uid
+from ..dicom import names
+from ..dicom.matching import Criteria, criteria, matches, order
+from ..dicom.resources import Resource
+from ..dicom.source import Held, not_found
+from ..dicom.values import attributes_in
+
+SEARCH_SECONDS = 9.0  # within the broker's deadline, so that the reason gets there
+MAX_MATCHES = 20_000
+
+Row = list[Value]
+
+
+class Finder(Protocol):
+    async def find(self, level: Level, keys: Mapping[str, str]) -> list[Row]:
+        """At least those that match. `keys` are by path; an empty one is only to be returned."""
+
+
+class Fetcher(Protocol):
+    def objects(self, resource: Resource) -> AsyncGenerator[Held, None]: ...
+
+
+def too_many() -> Refused:
+    return Refused(502, f"it has over {MAX_MATCHES:,} matches", "narrow the search")
+
+
+class Attached:
+    def __init__(
+        self, name: str, title: str, studies: Finder, deeper: Finder | None, fetcher: Fetcher | None
+    ) -> None:
+        """`studies` may know only studies, as a database view does."""
+        self._name, self._title = name, title
+        self._studies, self._deeper, self._fetcher = studies, deeper, fetcher
+
+    async def search(self, query: Query) -> list[Match]:
+        wanted = criteria(query)
+        try:
+            async with asyncio.timeout(SEARCH_SECONDS):
+                rows = await self._rows(query, wanted)
+        except TimeoutError:
+            raise Unreachable(f"{self._name} gave no answer within {SEARCH_SECONDS:g} s") from None
+        unique: dict[object, Match] = {}
+        for row in rows:
+            if match := self._match(row, query, wanted):
+                identity = (*UID_OF.values(), "PatientID", "IssuerOfPatientID", "PatientName")
+                unique.setdefault(tuple(map(match.attributes.get, identity)), match)
+        found = sorted(unique.items(), key=lambda entry: (order(entry[1]), str(entry[0])))
+        return [match for _, match in found[query.offset : query.offset + query.limit]]
+
+    async def _rows(self, query: Query, wanted: Criteria) -> list[Row]:
+        level: Level = "study" if query.level == "patient" else query.level
+        finder = (
+            self._studies
+            if level == "study" and not (wanted.tags and self._deeper)
+            else self._deeper
+        )
+        if finder is None:
+            return []
+        keys = {
+            path_of(one): ""
+            for one in visible_at(level)
+            if one.keyword != "AvailableTransferSyntaxUID"
+        }
+        keys |= dict.fromkeys((path for path in query.include if path != "all"), "") | wanted.tags
+        keys |= {path_of(BY_KEYWORD[key]): query.match[key].strip() for key in wanted.fixed}
+        # Some archives take `?` for one byte, or index no accented letter for it to match.
+        keys = {path: text.replace("?", "*") for path, text in keys.items()}
+        starts = [{"00100010": f"{letter}*"} for letter in names.initials(wanted.like)] or [{}]
+        answers = await asyncio.gather(*(finder.find(level, keys | start) for start in starts))
+        return [row for rows in answers for row in rows]
+
+    def _match(self, row: Row, query: Query, wanted: Criteria) -> Match | None:
+        found, paths = attributes_in(row), {path for path, _, _, _ in row}
+        uids = (
+            [UID_OF[level] for level in LEVELS[: LEVELS.index(query.level) + 1]]
+            if query.level != "patient"
+            else []
+        )
+        if not all(is_uid(found.get(uid, "")) for uid in uids):
+            return None
+        # An archive ignores a key that it does not have, and would seem to match everything.
+        unknown = [key for key in wanted.fixed if key not in found]
+        unknown += [path for path in wanted.tags if not any(one[:8] == path[:8] for one in paths)]
+        if unknown:
+            raise Refused(502, f"{self._name} cannot match on {unknown[0]}")
+        fits = all(test.holds(BY_KEYWORD[key].vr, found[key]) for key, test in wanted.fixed.items())
+        fits = fits and all(_holds(row, path, value) for path, value in wanted.tags.items())
+        score = names.similarity(wanted.like, found.get("PatientName", "")) if wanted.like else 0.0
+        if not fits or (wanted.like and not score):
+            return None
+        attributes = {one.keyword: found.get(one.keyword, "") for one in visible_at(query.level)}
+        more = [value for value in row if any(value[0].startswith(path) for path in query.include)]
+        return Match(
+            site=self._name,
+            attributes=attributes | {"RetrieveAETitle": self._title},
+            more=more,
+            score=score,
+        )
+
+    async def tag(self, resource: Resource) -> str:
+        match = {uid: value for uid, value in zip(UID_OF.values(), resource, strict=True) if value}
+        if not (
+            self._fetcher and await self.search(Query(level=LEVELS[len(match) - 1], match=match))
+        ):
+            raise not_found()
+        return f"pacs-{self._name}"
+
+    async def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
+        if self._fetcher is None:
+            raise Refused(404, f"{self._name} is attached for searching only")
+        found = False
+        async with aclosing(self._fetcher.objects(resource)) as objects:
+            async for held in objects:
+                if _within(held.resource, resource):
+                    found = True
+                    yield held
+        if not found:
+            raise not_found()
+
+
+def _within(found: Sequence[str], asked: Sequence[str]) -> bool:
+    return all(uid in ("", ours) for ours, uid in zip(found, asked, strict=True))
+
+
+def _holds(row: Row, path: str, value: str) -> bool:
+    return any(matches(vr, text, value) for at, _, vr, text in row if at == path)

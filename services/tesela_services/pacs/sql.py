@@ -1,0 +1,129 @@
+"""An archive's database, through a view with a row for each study. It is only ever read."""
+
+import asyncio
+import re
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date, datetime, time
+from typing import Any
+
+import sqlalchemy
+
+from ..contract.attachments import SqlAccess
+from ..contract.attributes import Attribute, path_of, visible_at
+from ..contract.errors import Refused, Unreachable
+from ..contract.messages import Level
+from ..dicom.matching import condition
+from .source import MAX_MATCHES, SEARCH_SECONDS, Row, too_many
+
+
+class SqlView:
+    def __init__(self, access: SqlAccess) -> None:
+        self._access, self._threads = access, ThreadPoolExecutor(4)
+
+    async def find(self, level: Level, keys: Mapping[str, str]) -> list[Row]:
+        return await asyncio.wrap_future(self._threads.submit(self._find, keys))
+
+    def _find(self, keys: Mapping[str, str]) -> list[Row]:
+        schema, _, name = self._access.view.rpartition(".")
+        try:
+            with self._engine().connect() as connection:
+                view = sqlalchemy.Table(
+                    name, sqlalchemy.MetaData(), schema=schema or None, autoload_with=connection
+                )
+                columns = self._columns(view)
+                tests = (
+                    _narrowing(one, column, keys.get(path_of(one), ""))
+                    for one, column in columns.items()
+                )
+                statement = (
+                    sqlalchemy.select(*columns.values()).where(*tests).limit(MAX_MATCHES + 1)
+                )
+                found = connection.execute(statement).all()
+        except sqlalchemy.exc.NoSuchTableError:
+            raise Refused(502, f"its database has no view called {self._access.view}") from None
+        except (sqlalchemy.exc.SQLAlchemyError, ImportError, OSError) as error:
+            # The driver's own words can hold the password, or the name that was searched for.
+            raise Unreachable(
+                f"cannot query its database ({type(error).__name__})", "check its URL and driver"
+            ) from None
+        if len(found) > MAX_MATCHES:
+            raise too_many()
+        return [
+            [
+                (path_of(one), "", one.vr, _text(one, value))
+                for one, value in zip(columns, row, strict=True)
+            ]
+            for row in found
+        ]
+
+    def _engine(self) -> Any:
+        url, options = sqlalchemy.make_url(self._access.url), {}
+        if url.drivername in ("postgres", "postgresql"):
+            url, options = url.set(drivername="postgresql+pg8000"), {"timeout": SEARCH_SECONDS}
+        elif url.drivername == "sqlite" and "uri" not in url.query:
+            url = url.set(database=f"file:{url.database}", query={"mode": "ro", "uri": "true"})
+        return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=options)
+
+    def _columns(self, view: sqlalchemy.Table) -> dict[Attribute, Any]:
+        """`patient_name` stands for PatientName, unless the inventory names another column."""
+        there = {column.name.lower().replace("_", ""): column for column in view.columns}
+        named = {
+            one: self._access.columns.get(one.keyword.lower(), one.keyword)
+            for one in visible_at("study")
+        }
+        found = {
+            one: there[key]
+            for one, name in named.items()
+            if (key := name.lower().replace("_", "")) in there
+        }
+        for one, name in named.items():
+            if one not in found and (
+                one.keyword == "StudyInstanceUID" or one.keyword.lower() in self._access.columns
+            ):
+                raise Refused(502, f"the view {self._access.view} has no column {name}")
+        return found
+
+
+def _narrowing(attribute: Attribute, column: Any, value: str) -> Any:
+    """A test that lets through at least what matches, in any database's rules for text."""
+    textual = isinstance(column.type, sqlalchemy.String)
+    if not value or attribute.derived or attribute.vr == "TM":
+        return sqlalchemy.true()
+    test = condition(attribute.keyword, attribute.vr, value)
+    if attribute.vr == "DA":
+        # As text, so that 20240131, 2024-01-31 and a timestamp all compare alike.
+        digits = sqlalchemy.func.replace(sqlalchemy.cast(column, sqlalchemy.String), "-", "")
+        return (
+            digits.between(test.values[0], f"{test.values[1]}z")
+            if textual
+            else _between_days(column, *map(str, test.values))
+        )
+    if test.kind == "one of":
+        return (column if textual else sqlalchemy.cast(column, sqlalchemy.String)).in_(test.values)
+    likes = (re.sub(r"[^a-z0-9]+", "%", str(pattern).lower()) for pattern in test.values)
+    return sqlalchemy.or_(
+        *(
+            sqlalchemy.func.lower(sqlalchemy.cast(column, sqlalchemy.String)).like(f"{like}%")
+            for like in set(likes)
+        )
+    )
+
+
+def _between_days(column: Any, low: str, high: str) -> Any:
+    if not isinstance(column.type, sqlalchemy.Date | sqlalchemy.DateTime):
+        return sqlalchemy.true()
+    first = date.min if low.startswith("0000") else date.fromisoformat(low)
+    last = date.max if high.startswith("9999") else date.fromisoformat(high)
+    if isinstance(column.type, sqlalchemy.Date):
+        return column.between(first, last)
+    return column.between(datetime.combine(first, time.min), datetime.combine(last, time.max))
+
+
+def _text(attribute: Attribute, value: object) -> str:
+    text = "" if value is None else str(value).strip()
+    if attribute.vr == "DA":
+        return text.replace("-", "")[:8]
+    if attribute.vr == "TM":
+        return text.rpartition(" ")[2].replace(":", "")
+    return re.sub(r"[,/ ]+", r"\\", text) if attribute.vr == "CS" else text

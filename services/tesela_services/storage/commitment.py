@@ -1,0 +1,82 @@
+"""Storage commitment (PS3.4 J). An object counts only if its stored bytes are read and intact."""
+
+import io
+import logging
+from typing import Any
+
+from pydicom import Dataset
+from pynetdicom import build_context, build_role
+from pynetdicom.dsutils import decode
+
+from ..contract.errors import Problem
+from ..dicom.net.exchange import SUCCESS, Exchange
+from ..dicom.net.peers import Entity
+from ..dicom.transcode import UNCOMPRESSED
+from .archive import Archive
+
+log = logging.getLogger(__name__)
+
+PUSH_MODEL, _INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
+_PROCESSING_FAILURE, _NO_SUCH_OBJECT, _BAD_ARGUMENT, _OTHER_CLASS = 0x0110, 0x0112, 0x0115, 0x0119
+
+
+def commit(archive: Archive, exchange: Exchange) -> None:
+    request = exchange.request
+    try:
+        asked = decode(request.ActionInformation or io.BytesIO(), exchange.implicit, True)
+        references = [
+            (i.ReferencedSOPClassUID, i.ReferencedSOPInstanceUID)
+            for i in asked.ReferencedSOPSequence
+        ]
+        transaction = asked.TransactionUID
+    except Exception:
+        references = []
+    if request.ActionTypeID != 1 or not references:
+        exchange.respond(_BAD_ARGUMENT, AffectedSOPInstanceUID=_INSTANCE)
+        return
+    exchange.respond(SUCCESS, AffectedSOPInstanceUID=_INSTANCE, ActionTypeID=1)
+    report = Dataset()
+    report.TransactionUID, report.RetrieveAETitle = transaction, exchange.provider.settings.ae_title
+    for sop_class, instance in references:
+        item = Dataset()
+        item.ReferencedSOPClassUID, item.ReferencedSOPInstanceUID = sop_class, instance
+        if reason := _failure(archive, str(sop_class), str(instance)):
+            item.FailureReason = reason
+        report.setdefault(
+            "FailedSOPSequence" if reason else "ReferencedSOPSequence", []
+        ).value.append(item)
+    try:
+        _deliver(exchange, report)
+    except (Problem, RuntimeError):
+        log.warning("could not send a storage commitment report to %r", exchange.calling)
+
+
+def _failure(archive: Archive, sop_class: str, instance: str) -> int:
+    entry = archive.catalogue.get(instance)
+    if entry is None:
+        return _NO_SUCH_OBJECT
+    if entry.sop_class != sop_class:
+        return _OTHER_CLASS
+    return 0 if archive.is_intact(entry) else _PROCESSING_FAILURE
+
+
+def _deliver(exchange: Exchange, report: Dataset) -> None:
+    """On a new association if the caller is a listed destination, or else on its own."""
+    provider, link = exchange.provider, exchange.link
+    event: tuple[Any, ...] = (
+        report,
+        2 if "FailedSOPSequence" in report else 1,
+        PUSH_MODEL,
+        _INSTANCE,
+    )
+    if peer := provider.settings.destination(exchange.calling):
+        offer, role = (
+            build_context(PUSH_MODEL, list(UNCOMPRESSED)),
+            build_role(PUSH_MODEL, scp_role=True),
+        )
+        link = Entity(provider.settings.ae_title).call(peer, [offer], provider.tls, [role])
+        link.send_n_event_report(*event)
+        link.release()
+    elif not exchange.cancelled:
+        link.dimse_timeout = 5  # It may be about to release instead of answering.
+        link.send_n_event_report(*event)

@@ -1,0 +1,69 @@
+"""The site's own archive, as the protocols see it."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from functools import partial
+
+from ..contract.attributes import UID_OF
+from ..contract.messages import Answer, Match, Query
+from ..dicom.resources import Resource
+from ..dicom.source import Held, in_thread, not_found
+from ..dicom.transcode import part10
+from .archive import Archive
+from .catalogue import Entry
+from .indexfeed import IndexFeed
+
+
+class OwnSource:
+    def __init__(self, site: str, ae_title: str, archive: Archive, feed: IndexFeed) -> None:
+        self._site, self._title, self._archive, self._feed = site, ae_title, archive, feed
+
+    async def search(self, query: Query) -> list[Match]:
+        return [
+            one.model_copy(
+                update={
+                    "site": self._site,
+                    "attributes": one.attributes | {"RetrieveAETitle": self._title},
+                }
+            )
+            for one in await self._feed.search(query)
+        ]
+
+    async def entries(self, resource: Resource) -> list[Entry]:
+        entries = await asyncio.to_thread(self._archive.catalogue.within, resource)
+        if not entries:
+            raise not_found()
+        return entries
+
+    async def tag(self, resource: Resource) -> str:
+        digests = sorted(entry.digest for entry in await self.entries(resource))
+        return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+    async def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
+        entries, key = await self.entries(resource), await self._archive.key.private()
+        for entry in entries:
+            yield Held(
+                entry.resource,
+                entry.sop_class,
+                entry.digest,
+                partial(self._archive.open, entry.eouid, key),
+            )
+
+
+class OwnBacking:
+    """For DIMSE."""
+
+    def __init__(self, source: OwnSource) -> None:
+        self._source = source
+
+    async def search(self, query: Query, called: str) -> Answer:
+        return Answer(matches=await self._source.search(query))
+
+    async def fetch(self, match: Match, syntaxes: Sequence[str]) -> AsyncGenerator[bytes, None]:
+        resource = Resource(*(match.attributes[uid] for uid in UID_OF.values()))
+        async with aclosing(self._source.objects(resource)) as objects:
+            async for held in objects:
+                async for piece in in_thread(part10(held, syntaxes)):
+                    yield piece

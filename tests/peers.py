@@ -1,0 +1,96 @@
+"""Other people's DICOM programs: DCMTK and Orthanc."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pydicom
+import requests
+
+from harness import eventually, free_port, lacking, tool
+
+PLUGIN = "/usr/share/orthanc/plugins/libOrthancDicomWeb.so"
+QUICK = os.environ | {"TCP_NODELAY": "1"}
+
+
+def dcmtk(program, place, *args, cwd=None):
+    dimse = place["dimse"]
+    command = [
+        tool(program, "dcmtk"),
+        "-v",
+        "-aec",
+        dimse["ae_title"],
+        dimse["host"],
+        str(dimse["port"]),
+    ]
+    return subprocess.run(
+        [*command, *map(str, args)],
+        capture_output=True,
+        errors="replace",
+        env=QUICK,
+        timeout=300,
+        cwd=cwd,
+    )
+
+
+def received(program, place, level, keys, *args):
+    """What findscu, getscu or movescu wrote, and what it said."""
+    model = "-P" if level == "PATIENT" else "-S"
+    given = {"QueryRetrieveLevel": level, "SpecificCharacterSet": "ISO_IR 192", **keys}
+    asked = [word for key, value in given.items() for word in ("-k", f"{key}={value}")]
+    with tempfile.TemporaryDirectory() as folder:
+        extract = ["-X"] if program == "findscu" else []
+        done = dcmtk(program, place, model, *asked, *extract, *args, cwd=folder)
+        return [pydicom.dcmread(file) for file in sorted(Path(folder).iterdir())], done.stderr
+
+
+def listening(port):
+    with socket.socket() as trial:
+        return trial.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Orthanc:
+    def __init__(self, folder, **settings):
+        program = tool("Orthanc", "orthanc")
+        if not os.path.exists(PLUGIN):
+            lacking("Orthanc's DICOMweb plug-in is missing: install orthanc-dicomweb")
+        self.http, self.dimse = (
+            free_port(),
+            {"host": "127.0.0.1", "port": free_port(), "ae_title": "ORTHANC"},
+        )
+        self.url, self.place = f"http://127.0.0.1:{self.http}", {"dimse": self.dimse}
+        config = {
+            "StorageDirectory": str(folder / "orthanc"),
+            "HttpPort": self.http,
+            "DicomPort": self.dimse["port"],
+            "Plugins": [PLUGIN],
+            "DicomAlwaysAllowFind": True,
+            "DicomAlwaysAllowGet": True,
+            "DicomAlwaysAllowMove": True,
+            "DefaultEncoding": "Utf8",
+            "AuthenticationEnabled": True,
+            "RegisteredUsers": {"me": "hunter2"},
+        }
+        (folder / "orthanc.json").write_text(json.dumps(config | settings))
+        self.process = subprocess.Popen(
+            [program, folder / "orthanc.json"], stderr=subprocess.DEVNULL, env=QUICK
+        )
+        self.session = requests.Session()
+        self.session.trust_env, self.session.auth = False, ("me", "hunter2")
+
+    def __enter__(self):
+        eventually(lambda: listening(self.http) and listening(self.dimse["port"]))
+        return self
+
+    def __exit__(self, *_):
+        with contextlib.suppress(ProcessLookupError):
+            self.process.kill()
+        self.process.wait()
+
+    def store(self, *files):
+        for file in files:
+            assert self.session.post(f"{self.url}/instances", data=file).ok
