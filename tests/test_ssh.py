@@ -9,6 +9,9 @@ import pytest
 
 from harness import Vo, eventually, free_port, tool
 from samples import dataset, encoded, path_of, saved, stow, wado
+from tesela.targets.ssh.connection import Connection
+from tesela.targets.ssh.route import Hop
+from tesela_services.contract.errors import Unreachable
 
 
 @pytest.fixture
@@ -112,3 +115,11 @@ def test_a_centre_behind_a_jump_host_works_with_the_users_config_and_agent(vo, l
         assert "--abandon" in vo.run("destroy", "--yes", status=1).stderr
         assert vo.processes() == []
         vo.run("destroy", "--yes", "--abandon")
+
+
+def test_a_remote_command_that_hangs_ends_with_what_was_awaited(lan, tmp_path):
+    hop = Hop(lan.host().address, 22, "ops", (str(lan.key),), None)
+    with pytest.raises(
+        Unreachable, match=f"cannot list the services on {hop}: no answer within 1 s"
+    ):
+        Connection([hop], tmp_path / "pins", None).run("sleep 600", b"", "list the services", 1)

@@ -137,13 +137,14 @@ def test_dimse_admits_only_the_listed_callers(vo):
 
 def test_listening_and_advertised_addresses_are_separate(vo):
     long_name = ".".join(["imaging-" + "x" * 40] * 3) + ".example"
-    vo.up(f"a: {{listen: 127.0.0.2, advertise: [127.0.0.2, {long_name}, '2001:db8::1']}}")
+    vo.up(f"a: {{listen: 127.0.0.2, advertise: [{long_name}, 127.0.0.2, '2001:db8::1']}}")
     storage = vo.services()["a/storage"]
     shown = ssl.get_server_certificate(("127.0.0.2", storage["ports"]["https"]))
     names = {
         str(n.value) for n in certificates.names_in(x509.load_pem_x509_certificate(shown.encode()))
     }
     assert {"127.0.0.2", long_name, "2001:db8::1", "spiffe://test/a/storage"} <= names
+    assert storage["host"] == long_name
     assert vo.services()["a/indexer"]["host"] == "127.0.0.1"
 
 

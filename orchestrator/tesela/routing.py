@@ -7,7 +7,7 @@ that it sends to other sites goes there, and all that is sent to it goes to the 
 import ipaddress
 from collections.abc import Mapping
 
-from tesela_services.contract.names import CENTRE, Address, Ref, Role
+from tesela_services.contract.names import CENTRE, Address, Ref, Role, dialled
 
 from .desired import Zone, federation_alias, site_alias
 from .spec.description import Description
@@ -27,11 +27,6 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-def dialled(listen: str) -> str:
-    """How to reach, on its own machine, what listens there."""
-    return {EVERYWHERE: LOOPBACK, "::": "::1"}.get(listen, listen)
 
 
 def through_link(ref: Ref) -> Address:

@@ -80,6 +80,11 @@ def authority(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def dialled(listen: str) -> str:
+    """How to reach, on its own machine, what listens there."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listen, listen)
+
+
 def tls_name(vo: str, ref: Ref) -> str:
     return f"{ref.service}.{ref.site}.{vo}{TLS_SUFFIX}"
 

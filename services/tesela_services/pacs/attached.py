@@ -30,7 +30,7 @@ class AttachedArchives:
         self.version = attachments.version
 
     def _open(self, name: str, attachment: Attachment) -> Source:
-        reach = (self._node.outside_tls, make_folder(self._node.data))
+        reach = (self._node.standing.outside_tls, make_folder(self._node.data))
         archive: WebArchive | DimseArchive | None = None
         if attachment.dicomweb:
             archive = WebArchive(attachment.dicomweb, *reach)

@@ -109,7 +109,7 @@ class Relay:
         try:
             while not connection.is_closed() and not self._node.stopping:
                 await asyncio.sleep(_REVOCATION_SECONDS)
-                self._node.identify(request)
+                self._node.standing.identify(request)
         except Refused as refusal:
             log.warning("%s", refusal.message)
         finally:

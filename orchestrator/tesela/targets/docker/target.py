@@ -10,14 +10,14 @@ from pydantic import Field
 from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CERTIFICATE, CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem, Unreachable
-from tesela_services.contract.names import Ref
+from tesela_services.contract.names import Ref, dialled
 
 from ... import ports
 from ...desired import Instance, Zone, federation_alias, site_alias
 from ...engine import Engine, archive, if_present
 from ...images.build import Builder, pull
 from ...images.recipes import HEALTH_COMMAND, HOME, USER, VOLUME, Recipe, base_image
-from ...routing import dialled, is_loopback
+from ...routing import is_loopback
 from ...spec.description import Description, ImageName
 from ...spec.fields import Name, Network, Section
 from .. import Found, Owner

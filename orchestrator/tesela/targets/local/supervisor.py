@@ -176,6 +176,8 @@ def _log_to(path: Path) -> None:
 
 def _preload(modules: list[str]) -> None:
     gc.disable()
+    # pydicom loads this if it can, only to download its own test files.
+    sys.modules["requests"] = None  # type: ignore[assignment]
     for module in modules:
         importlib.import_module(f"{module}.service")
     models = [Model]

@@ -15,11 +15,10 @@ from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, read_if_present, write_whole
-from tesela_services.contract.names import Ref
+from tesela_services.contract.names import Ref, dialled
 
 from ... import ports
 from ...desired import Instance, Zone
-from ...routing import dialled
 from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Section

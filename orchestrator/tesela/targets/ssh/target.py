@@ -12,12 +12,11 @@ from pydantic import Field
 from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CONFIG
 from tesela_services.contract.errors import Problem, Unreachable
-from tesela_services.contract.names import Ref
+from tesela_services.contract.names import Ref, dialled
 
 from ... import preflight
 from ...desired import Instance, Zone
 from ...images.components import Platform, content_hash
-from ...routing import dialled
 from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Port, Section, matching

@@ -13,7 +13,7 @@ from pynetdicom.transport import ThreadedAssociationServer
 
 from ...contract.attachments import Peer
 from ...contract.files import Model
-from ...runtime.node import cannot_listen
+from ...runtime.listening import cannot_listen
 from .peers import GUARDS, HANDSHAKE_SECONDS, Entity
 
 log = logging.getLogger(__name__)

@@ -46,7 +46,7 @@ def serve(
     """Without a `new_taker` it takes no objects."""
     config, services = node.config, {**_QUERY_RETRIEVE, **(more or {})}
     settings = Settings.model_validate(config.settings)
-    provider = Provider(settings, backing, asyncio.get_running_loop(), node.outside_tls)
+    provider = Provider(settings, backing, asyncio.get_running_loop(), node.standing.outside_tls)
     entity = Entity(settings.ae_title, new_taker)
     for sop_class in services:
         entity.add_supported_context(sop_class, list(UNCOMPRESSED))
@@ -64,7 +64,9 @@ def serve(
         (config.listen["dimse"], config.ports["dimse"]),
         Admission(settings.callers, config.local_sources),
         [*own, *handlers],
-        partial(node.outside_tls, settings.dimse_client_ca, True) if settings.dimse_tls else None,
+        partial(node.standing.outside_tls, settings.dimse_client_ca, True)
+        if settings.dimse_tls
+        else None,
     )
 
 

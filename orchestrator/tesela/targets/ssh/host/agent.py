@@ -87,10 +87,14 @@ class Host:
         return []
 
     def _described(self, service: str) -> dict[str, Any]:
+        file = self.data / service / "unit.json"
         try:
-            return dict(json.loads((self.data / service / "unit.json").read_bytes()))
+            unit = dict(json.loads(file.read_bytes()))
         except (FileNotFoundError, ValueError):
             return {}
+        if unit["format"] > 1:
+            raise OSError(f"{file} is from a newer Tesela, so upgrade this one")
+        return unit
 
     def observe(self, service: str = "*") -> list[dict[str, Any]]:
         names = sorted(folder.name for folder in self.data.glob(f"{service}/"))

@@ -1,0 +1,99 @@
+"""A service's open ports, on its own address and on others that come and go while it runs."""
+
+import asyncio
+import os
+import socket
+import ssl
+import sys
+from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+
+from ..contract.config import Doors, ServiceConfig
+from ..contract.errors import Problem
+from . import pipes
+
+FIRST_REQUEST_SECONDS = 10.0
+_IP_FREEBIND = 15  # Linux; the address may be that of a network that is not up yet
+
+StreamHandler = Callable[[Any, Any], Awaitable[None]]
+
+
+def cannot_listen(host: str, port: int, error: OSError) -> Problem:
+    return Problem(
+        f"cannot listen on {host} port {port}: {os.strerror(error.errno or 0).lower()}",
+        "free the port, or set another port or `listen` address in the inventory",
+    )
+
+
+class Listening:
+    def __init__(
+        self,
+        config: ServiceConfig,
+        doors: Path,
+        https: tuple[web.Server, ssl.SSLContext],
+        streams: Mapping[str, StreamHandler],
+    ) -> None:
+        self._config, self._doors, self._https, self._streams = config, doors, https, streams
+        self._names = ("https", *streams)
+        self._fixed: list[asyncio.Server] = []
+        self._further: dict[tuple[str, str], asyncio.Server] = {}
+        self._changing = asyncio.Lock()
+
+    async def open(self) -> None:
+        for name in self._names:
+            self._fixed.append(await self._serve(self._config.listen[name], name, early=False))
+        for address in self._config.forwards:
+            self._fixed.append(await pipes.forward(self._config.listen["https"], address))
+        await self.refresh()
+
+    async def refresh(self) -> tuple[str, ...]:
+        """Offer the ports that are on loopback at each of the doors too. Returns those."""
+        hosts = (Doors.load(self._doors) or Doors(hosts=())).hosts
+        inner = [name for name in self._names if self._config.listen[name].startswith("127.")]
+        wanted = {(host, name) for host in hosts for name in inner}
+        async with self._changing:
+            for door in wanted - self._further.keys():
+                self._further[door] = await self._serve(*door, early=True)
+            for door in self._further.keys() - wanted:
+                self._further.pop(door).close()
+        return hosts
+
+    def close(self) -> None:
+        for server in (*self._fixed, *self._further.values()):
+            server.close()
+
+    async def _serve(self, host: str, name: str, early: bool) -> asyncio.Server:
+        listener = _bound(host, self._config.ports[name], early)
+        if name in self._streams:
+            return await asyncio.start_server(self._streams[name], sock=listener)
+        (server, tls), loop = self._https, asyncio.get_running_loop()
+
+        def connection() -> web.RequestHandler:
+            loop.call_later(FIRST_REQUEST_SECONDS, _end_if_silent, handler := server())
+            return handler
+
+        return await loop.create_server(
+            connection, sock=listener, ssl=tls, ssl_handshake_timeout=FIRST_REQUEST_SECONDS
+        )
+
+
+def _bound(host: str, port: int, early: bool) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    # Only for a socket that names its protocol does asyncio switch off Nagle's delay.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if early and sys.platform == "linux":
+        listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        raise cannot_listen(host, port, error) from None
+    return listener
+
+
+def _end_if_silent(handler: web.RequestHandler) -> None:
+    if handler.transport and not handler._request_count:
+        handler.transport.abort()
