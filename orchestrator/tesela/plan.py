@@ -58,22 +58,23 @@ def _step(
     )
 
 
+def _own(starts: Mapping[Ref, Step], ref: Ref) -> list[Step]:
+    return [starts[ref]] if ref in starts else []
+
+
 def plan(desired: Desired, observed: Observed) -> list[Step]:
     """Empty when nothing differs."""
     starts = _starts(desired, observed)
     statuses = {ref: seen.status for ref, seen in observed.items()}
     leaving = _leaving(desired, observed)
     registry = desired.central("authority").ref
-    registry_up = [starts[registry]] if registry in starts else []
+    registry_up = _own(starts, registry)
     stale = desired.seat == CENTRE and not _published(desired, statuses)
     steps = list(starts.values())
     if stale and desired.playing("relay"):
-        relay_up = (
-            starts[one.ref] for one in desired.playing("relay").values() if one.ref in starts
-        )
-        steps.append(
-            _step("announce", registry, "the relay must know new services", registry_up, relay_up)
-        )
+        relay_up = _own(starts, desired.central("relay").ref)
+        reason = "the relay must know new services"
+        steps.append(_step("announce", registry, reason, registry_up, relay_up))
     ways = [s for s in steps if s.action == "announce" or desired.by_ref[s.ref].role in _ON_THE_WAY]
     shares = list(_shares(desired, statuses, starts, ways))
     steps += [*shares, *_attachments(desired, statuses, starts, ways)]
@@ -93,7 +94,7 @@ def _attachments(
     reachers = (desired.central("gateway"), *desired.playing("archive").values())
     for instance in reachers if desired.seat == CENTRE else ():
         status, wanted = statuses.get(instance.ref), desired.attached.get(instance.site, "")
-        own = [starts[instance.ref]] if instance.ref in starts else []
+        own = _own(starts, instance.ref)
         if (status.attached != wanted) if status else (own and wanted):
             yield _step("attach", instance, "the archives that it reaches", own, ways)
 
@@ -176,14 +177,13 @@ def _shares(
             reason = "if one of its holders has moved or lost its share"
         elif desired.seat != CENTRE:
             # A site's admin sees only their own key server. The lead looks after the rest.
-            intact = sharing and f"{site}/{sharing.id}" in answering.get(
-                site, [f"{site}/{sharing.id}"]
-            )
+            held = answering.get(site)
+            intact = sharing and (held is None or f"{site}/{sharing.id}" in held)
             reason = "" if intact else "it has no key yet, or has lost its own share"
         else:
             reason = _reason_to_share(desired.terms(site), sharing, hoped)
         if reason:
-            own = [starts[archive.ref]] if archive.ref in starts else []
+            own = _own(starts, archive.ref)
             # With a site leaving, even one that is down has to answer for its key.
             needs, after = ([], ways + own) if desired.departing else (own, ways)
             yield _step("share-key", archive, reason, needs, after)

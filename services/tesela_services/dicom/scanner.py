@@ -127,26 +127,16 @@ class Scanner:
                     value_at, [length] = at + 12, long_length(data, at + 8)
             if vr == "UN" and group != 0xFFFE:
                 vr = known_vr(tag, inside.creators.get(tag >> 8, "") if group & 1 else "")
-            after = (
-                inside.limit
-                if length == _UNDEFINED
-                else min(offset + value_at + length, inside.limit)
-            )
-            nests = length == _UNDEFINED or vr == "SQ" or (tag == _ITEM and inside.holds_items)
-            if (
-                group != 0xFFFE
-                and element
-                and vr not in BULK_VRS
-                and (nests or length <= MAX_KEPT_VALUE)
-            ):
-                if not nests and after - offset > end:
+            sized = length != _UNDEFINED
+            after = min(offset + value_at + length, inside.limit) if sized else inside.limit
+            nests = not sized or vr == "SQ" or (tag == _ITEM and inside.holds_items)
+            searchable = group != 0xFFFE and element != 0 and vr not in BULK_VRS
+            if searchable and nests:
+                self._keep(inside, tag, "SQ", b"")
+            elif searchable and length <= MAX_KEPT_VALUE:
+                if after - offset > end:
                     break
-                self._keep(
-                    inside,
-                    tag,
-                    "SQ" if nests else vr,
-                    b"" if nests else data[value_at : after - offset],
-                )
+                self._keep(inside, tag, vr, data[value_at : after - offset])
             if len(opened) == 1:
                 self._at_top(tag, data, at)
             self._elements += 1
@@ -156,7 +146,7 @@ class Scanner:
                     opened.pop()
             elif nests:
                 at = value_at
-                self._enter(inside, tag, vr, code, after, sized=length != _UNDEFINED)
+                self._enter(inside, tag, vr, code, after, sized)
             else:
                 at = after - offset
         if self._elements > MAX_ELEMENTS:

@@ -14,7 +14,7 @@ from ..runtime.database import Corrupt
 from ..runtime.node import Node
 from ..runtime.web import Route, body
 from .engine import Engine
-from .sqlite import SqliteEngine
+from .sqlite.engine import SqliteEngine
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

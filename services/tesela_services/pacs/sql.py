@@ -87,27 +87,22 @@ class SqlView:
 
 def _narrowing(attribute: Attribute, column: Any, value: str) -> Any:
     """A test that lets through at least what matches, in any database's rules for text."""
-    textual = isinstance(column.type, sqlalchemy.String)
     if not value or attribute.derived or attribute.vr == "TM":
         return sqlalchemy.true()
-    test = condition(attribute.keyword, attribute.vr, value)
-    if attribute.vr == "DA":
-        # As text, so that 20240131, 2024-01-31 and a timestamp all compare alike.
-        digits = sqlalchemy.func.replace(sqlalchemy.cast(column, sqlalchemy.String), "-", "")
-        return (
-            digits.between(test.values[0], f"{test.values[1]}z")
-            if textual
-            else _between_days(column, *map(str, test.values))
-        )
-    if test.kind == "one of":
-        return (column if textual else sqlalchemy.cast(column, sqlalchemy.String)).in_(test.values)
-    likes = (re.sub(r"[^a-z0-9]+", "%", str(pattern).lower()) for pattern in test.values)
-    return sqlalchemy.or_(
-        *(
-            sqlalchemy.func.lower(sqlalchemy.cast(column, sqlalchemy.String)).like(f"{like}%")
-            for like in set(likes)
-        )
+    test, textual = (
+        condition(attribute.keyword, attribute.vr, value),
+        isinstance(column.type, sqlalchemy.String),
     )
+    text = column if textual else sqlalchemy.cast(column, sqlalchemy.String)
+    if attribute.vr == "DA":
+        low, high = map(str, test.values)
+        # As text, 20240131, 2024-01-31 and a timestamp of that day must all compare alike.
+        as_text = sqlalchemy.func.replace(text, "-", "").between(low, f"{high}z")
+        return as_text if textual else _between_days(column, low, high)
+    if test.kind == "one of":
+        return text.in_(test.values)
+    likes = {re.sub(r"[^a-z0-9]+", "%", f"{pattern}*".lower()) for pattern in test.values}
+    return sqlalchemy.or_(*map(sqlalchemy.func.lower(text).like, likes))
 
 
 def _between_days(column: Any, low: str, high: str) -> Any:

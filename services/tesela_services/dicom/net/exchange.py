@@ -92,10 +92,8 @@ class Exchange:
         answer = self.provider.wait(self.provider.backing.search(query, called))
         if len(answer.matches) > MAX_WINDOW:
             return answer.matches[:MAX_WINDOW], f"there are over {MAX_WINDOW} matches"
-        return (
-            answer.matches,
-            (answer.missing_sites and f"missing sites: {', '.join(answer.missing_sites)}") or "",
-        )
+        missing = ", ".join(answer.missing_sites)
+        return answer.matches, missing and f"missing sites: {missing}"
 
     def respond(
         self, status: int, tree: Tree | None = None, comment: str = "", **fields: object

@@ -7,7 +7,7 @@ from ...contract.attributes import BY_TAG, visible_at
 from ...contract.messages import Query
 from ..matching import matches
 from ..tree import CHARACTER_SET, UTF_8, Tree, nested, values_in
-from .exchange import CANCELLED, LEVEL, PENDING, SUCCESS, Exchange, keys_in
+from .exchange import CANCELLED, FIND, LEVEL, PENDING, SUCCESS, Exchange, keys_in
 
 _PARTIAL = 0xC001  # C-FIND has no warning, and success would hide what is missing.
 _RETRIEVE_AE_TITLE = "00080054"
@@ -70,10 +70,8 @@ def _fits(item: Tree, asked: Tree) -> bool:
 
 def negotiate(offers: dict[str, bytes]) -> dict[str, bytes]:
     """Relational queries and fuzzy names are granted (PS3.4 C.5.1.1), and nothing else."""
-    return {
-        uid: bytes(
-            asked and granted
-            for asked, granted in zip(offer, (1, 0, uid.endswith(".1"), 0, 0), strict=False)
-        )
-        for uid, offer in offers.items()
-    }
+    granted = {}
+    for sop_class, offer in offers.items():
+        supported = (True, False, sop_class.endswith(f".{FIND}"), False, False)
+        granted[sop_class] = bytes(map(min, offer, supported))
+    return granted

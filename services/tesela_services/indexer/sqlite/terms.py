@@ -9,9 +9,9 @@ import json
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..contract.errors import BadInput
-from ..contract.messages import Value
-from ..dicom.matching import Condition, comparables, condition
+from ...contract.errors import BadInput
+from ...contract.messages import Value
+from ...dicom.matching import Condition, comparables, condition
 
 SCHEMA = """
     CREATE TABLE term (
