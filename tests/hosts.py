@@ -29,7 +29,9 @@ ssh-keygen -A
 for tree in /sys/fs/cgroup /sys/fs/cgroup/systemd; do mount -o remount,bind,rw $tree || true; done
 exec /lib/systemd/systemd
 """
+# Without libstdc++, which a host need not have.
 SETUP = """
+rm -f /usr/lib/*/libstdc++.so*
 rm /etc/ssh/ssh_host_* && : >/etc/machine-id && useradd -m -s /bin/bash -p '*' ops
 echo 'ops ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/ops
 systemctl mask getty.target console-getty.service systemd-sysctl.service systemd-binfmt.service \

@@ -296,3 +296,16 @@ def test_a_two_gigabyte_object_goes_in_and_out_in_under_200_megabytes(site, tmp_
         receiver.wait()
         site.run("delete", "1.8", "--site", "a", "--yes")
     assert all(high - low < 200e6 for high, low in zip(peak, before, strict=True))
+
+
+def test_the_broker_does_not_choose_between_patients_who_share_an_id_or_a_uid(site):
+    same = {"PatientID": "123", "StudyInstanceUID": "1.4", "SOPInstanceUID": "1.4.1"}
+    for place, name in (("a", "Alice"), ("safe", "Bob")):
+        stow(site.web, site.at[place]["dicomweb"], dataset(PatientName=name, **same))
+    for level, key, status in (
+        ("PATIENT", "PatientID", "0xa900"),
+        ("STUDY", "StudyInstanceUID", "0xa702"),
+    ):
+        got, said = moved(site, "centre", level, {key: same[key]}, "-d")
+        assert (got, status in said) == ([], True)
+    assert len(site.web.get(f"{site.at['centre']['dicomweb']}/studies/1.4/metadata").json()) == 2

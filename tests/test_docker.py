@@ -67,6 +67,10 @@ def test_a_demo_in_confined_containers_that_up_repairs_and_destroy_removes(vo, i
     place, sent = vo.places()["peset"], dataset()
     command = [tool("storescu", "dcmtk"), "127.0.0.1", str(place["dimse"]["port"])]
     subprocess.run([*command, saved(vo.folder, sent)], check=True)
+    [study, *_] = vo.json("find", "--modality", "MG,MR,US")["studies"]
+    assert (
+        vo.session("reader").get(f"{place['dicomweb']}/studies/{study['study_uid']}/thumbnail").ok
+    )
     pids = vo.pids()
     assert vo.json("up")["steps"] == []
     docker("rm", "-f", container_of(vo, "peset/storage"))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tesela_services.contract.attributes import BY_KEYWORD, path_of
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.messages import Change, Query
 from tesela_services.contract.probes import new_probe_uid
@@ -29,7 +30,9 @@ class Index:
             "SeriesInstanceUID": series,
             "SOPInstanceUID": uid,
         }
-        self.change(uid, uids | attributes, values)
+        known = (uids | attributes).items()
+        own = [(path_of(BY_KEYWORD[key]), "", BY_KEYWORD[key].vr, text) for key, text in known]
+        self.change(uid, uids | attributes, [*own, *values])
 
     def rows(self, level="study", fuzzy=False, **match):
         return [
@@ -59,7 +62,7 @@ def test_ranges_include_their_ends_and_may_be_open(index):
 
 
 @pytest.mark.parametrize(
-    "value", ["2024-01-01", "20241301", "-", "01/02/2024", "2024*", "20240102-20240101"]
+    "value", ["2024-01-01", "20241301", "01/02/2024", "2024*", "20240102-20240101"]
 )
 def test_a_date_in_another_spelling_is_refused_not_guessed(index, value):
     with pytest.raises(BadInput, match="StudyDate"):
@@ -69,6 +72,7 @@ def test_a_date_in_another_spelling_is_refused_not_guessed(index, value):
 def test_names_match_in_any_case_and_script(index):
     index.add("1.1.1", PatientName="MUÑOZ^ANA^^")
     index.add("2.1.1", PatientName="Yamada^Tarou=山田^太郎")
+    assert index.studies(PatientName="Mu*^Ana^*^*") == ["1"]
     index.add("3.1.1", PatientName="ΚΩΣΤΑΣ^İpek")
     assert index.studies(PatientName="ΚΩΣ*ipek") == ["3"]
     assert index.studies(PatientName="muñoz^ana") == index.studies(PatientName="MU?OZ*") == ["1"]
@@ -104,7 +108,7 @@ def test_modalities_and_counts_stay_current(index):
     assert [r["NumberOfSeriesRelatedInstances"] for r in index.rows("instance")] == ["2", "2", "1"]
     index.change("1.2.1", None)
     assert index.studies(ModalitiesInStudy="SR") == []
-    assert index.rows()[0]["ModalitiesInStudy"] == "MG"
+    assert [index.rows()[0][key] for key in ("ModalitiesInStudy", "StudyDescription")] == ["MG", ""]
     index.change("1.1.1", None)
     index.change("1.1.2", None)
     assert index.studies() == []

@@ -137,7 +137,7 @@ def test_a_hospital_joins_while_queries_go_on_and_is_locked_out_once_removed(vo,
     eventually(lambda: "revoked" in hospital.run("logs", "north/link").stdout, 10)
     assert sorted(vo.places()["a"]["key"]["holders"]) == ["a", "centre"]
     assert "north" not in vo.file.read_text()
-    assert hospital.json("find")["count"] == 1
+    assert hospital.json("get", sent.StudyInstanceUID)["files"]
 
     hospital.run("join", invite(vo, "north"))
     assert vo.json("find")["count"] == 2
@@ -180,6 +180,16 @@ def test_each_bad_invitation_gets_its_own_message(vo, hospital, tmp_path):
     hospital.run("join", line)
     with Vo(slow) as second:
         assert "used on another machine" in refusal(line, who=second)
+
+    # What would take the site down, cut it off or endanger a key is refused and not kept.
+    pids, inventory = hospital.pids(), vo.file.read_text()
+    assert "--listen" in hospital.run("join", "--listen", "192.0.2.7", status=1).stderr
+    assert (hospital.pids(), hospital.json("plan")["steps"]) == (pids, [])
+    moving = ["site", "invite", "south", "--address", f"127.0.0.1:{free_port()}"]
+    assert "cuts off north" in vo.run(*moving, status=2).stderr
+    vo.file.write_text(inventory + "keys: {threshold: 3}\n")
+    vo.run("up", vo.file)
+    assert "the key of a may depend" in vo.run("site", "invite", "north", status=1).stderr
 
 
 def test_a_proxy_that_opens_tls_is_named(hospital, tmp_path):

@@ -252,3 +252,25 @@ def test_a_database_view_joins_searches(vo, database):
         assert studies(vo, **query) == (["RIS"], None), query
     assert studies(vo, PatientName="' OR 1=1 --") == studies(vo, PatientName="O_Neil") == ([], None)
     assert "searching only" in vo.run("get", "1.5", "--site", "ris", status=1).stderr
+
+
+def test_every_object_of_an_archive_arrives_or_the_answer_says_not(vo, tmp_path):
+    sent = [
+        dataset(StudyInstanceUID="1.7", Manufacturer="ACME", StudyTime="101530") for _ in range(24)
+    ]
+    sent[0].SOPClassUID, sent[1].PatientID = "1.3.12.2.1107.5.9.1", "another"
+    (capped := tmp_path / "capped").mkdir()
+    with (
+        Orthanc(tmp_path, UnknownSopClassAccepted=True) as whole,
+        Orthanc(capped, LimitFindInstances=5) as cut,
+    ):
+        whole.store(*map(encoded, sent))
+        cut.store(*map(encoded, sent[2:]))
+        web = {"url": f"{cut.url}/dicom-web", "user": "me", "password_file": "password"}
+        attach(vo, {"whole": {"dimse": whole.dimse}, "cut": {"dicomweb": web}})
+        url = f"{vo.at['centre']['dicomweb']}/studies/1.7"
+        assert {len(vo.web.get(f"{url}/instances?site=whole").json()) for _ in range(15)} == {24}
+        assert len(wado(vo.web, url.replace("/dicom-web", "/sites/whole/dicom-web"))) == 24
+        assert "missing sites: cut" in vo.web.get(f"{url}/instances?site=cut").headers["Warning"]
+        for query in ({"Modality": "CT"}, {"Manufacturer": "ACME"}, {"StudyTime": "1015"}):
+            assert studies(vo, site="whole", **query) == (["WHOLE", "WHOLE"], None), query

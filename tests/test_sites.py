@@ -1,5 +1,7 @@
 """Changing the inventory by command."""
 
+import json
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,6 +11,7 @@ from samples import dataset, stow
 from tesela.spec.document import parse_document
 from tesela.spec.edit import edited
 from tesela.spec.load import spec_of
+from tesela_services.contract.errors import BadInput
 
 LAYOUTS = [
     "# one\nvo: x  # two\nsites:\n  no:   # three\n  010:\n"
@@ -76,3 +79,10 @@ def test_a_site_is_not_removed_while_another_key_depends_on_it(vo):
     assert not (vo.state / "local/b").exists()
     vo.kill("a/storage")
     assert vo.json("get", sent.StudyInstanceUID)["files"]
+
+
+def test_json_stays_json_and_an_edit_that_would_lose_a_comment_is_refused():
+    added = edited(b'{"vo": "x", "sites": {"a": {}}}', "f", ["sites", "b"], {})
+    assert json.loads(added) == {"vo": "x", "sites": {"a": {}, "b": {}}}
+    with pytest.raises(BadInput, match="without disturbing"):
+        edited(b"vo: x\nsites: [a,  # keep\n  b]\n", "f", ["sites", "c"], {})

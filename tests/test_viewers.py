@@ -193,3 +193,13 @@ def test_groups_limit_a_user_at_the_sites_too_and_deletion_leaves_only_its_recor
         f"/studies/{secret.StudyInstanceUID}",
         1,
     )
+
+
+def test_metadata_leaves_large_values_out_or_refuses(web, session):
+    text, waves, item = dataset(TextValue="x" * (2 << 20)), dataset(), Dataset()
+    item.add_new("WaveformData", "OW", bytes(40 << 20))
+    waves.WaveformSequence = [item]
+    stow(session, web["south"], text, waves)
+    [found] = session.get(web["south"] + path_of(text) + "/metadata").json()
+    assert wado(session, found["0040A160"]["BulkDataURI"]) == [text.TextValue.encode()]
+    assert "over 32 MiB" in session.get(web["south"] + path_of(waves) + "/metadata").text

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from functools import cached_property
 from pathlib import Path
 
@@ -141,6 +141,12 @@ class Federation:
 
     def target_of(self, instance: Instance) -> Target:
         return self.targets[instance.target]
+
+    def preflight(self, sites: Container[str]) -> None:
+        """Raises the first thing that would keep a service of these places from starting."""
+        for instance in self.desired.instances:
+            if instance.managed and instance.site in sites:
+                self.target_of(instance).preflight(instance)
 
     def archive(self, site: str) -> Instance:
         return self.desired.playing("archive")[self.known_site(site, centre=False)]

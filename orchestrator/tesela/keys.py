@@ -9,16 +9,36 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.messages import Status
 from tesela_services.contract.names import CENTRE, Ref
 
-from .desired import Instance
+from .desired import Desired, Instance
 from .federation import Federation
 from .observe import probe
-from .observed import awaited, holdings
+from .observed import Observed, awaited, holdings
 from .routing import through_link
 from .sharing import Holdings, Terms, sharing_order
 from .waiting import attempts
 
 LINK_SECONDS = 20
 _REDIAL_SECONDS = 4  # what a joined site's link takes to find a relay that has restarted
+
+
+def require_spare(holder: str, desired: Desired, observed: Observed) -> None:
+    """A site may come back on an empty machine, so no other key may depend on its shares."""
+    for site, archive in desired.playing("archive").items():
+        status = observed[archive.ref].status if archive.ref in observed else None
+        if status and status.sharing:
+            spare = (
+                len({one.site for one in status.sharing.holders} - {holder})
+                >= status.sharing.threshold
+            )
+        else:
+            spare = desired.threshold == 2 or site in awaited(
+                desired, {r: s.status for r, s in observed.items()}
+            )
+        if site != holder and not spare:
+            raise Problem(
+                f"cannot invite {holder} again: the key of {site} may depend on its share",
+                f"lower keys.threshold or add a site, and run `tesela up` while {site} answers",
+            )
 
 
 class KeySharing:
@@ -76,13 +96,15 @@ class KeySharing:
         safe = self._desired.threshold == 2 and any(
             s.startswith(f"{site}/") for s in held.get(CENTRE, ())
         )
-        if safe and self._desired.departing:
+        # A joined site that is away has its key seen to by a later `up`.
+        postponed = not self._desired.playing("archive")[site].managed
+        if safe if self._desired.departing else postponed:
             return
         if trouble:
-            raise Problem(
-                f"cannot link {site} to the centre: {trouble}",
-                "let the site dial out to that address, or set another as centre.relay.address",
-            )
+            own = "run `tesela doctor`; if the site was removed, ask the lead for a new invitation"
+            leads = "let the site dial out to that address, or set another as centre.relay.address"
+            remedy = leads if self._desired.seat == CENTRE else own
+            raise Problem(f"cannot link {site} to the centre: {trouble}", remedy)
         if site not in awaited(self._desired, self._statuses):
             raise Problem(
                 f"cannot share the key of {site} again: its storage does not answer",

@@ -10,7 +10,7 @@ from tesela_services.contract.names import CENTRE, Ref
 
 from .desired import Desired, Instance
 from .observed import Observed, Seen, Statuses, awaited, holdings
-from .sharing import Holdings, Terms, reason_to_split, sharing_order
+from .sharing import Holdings, Terms, lost_shares, reason_to_split, sharing_order
 
 Action = Literal[
     "start",
@@ -177,8 +177,7 @@ def _shares(
             reason = "if one of its holders has moved or lost its share"
         elif desired.seat != CENTRE:
             # A site's admin sees only their own key server. The lead looks after the rest.
-            held = answering.get(site)
-            intact = sharing and (held is None or f"{site}/{sharing.id}" in held)
+            intact = sharing and not lost_shares(site, sharing, answering)
             reason = "" if intact else "it has no key yet, or has lost its own share"
         else:
             reason = _reason_to_share(desired.terms(site), sharing, hoped)

@@ -64,9 +64,9 @@ def assign(
 def require_free(instance: Instance, held: Container[int]) -> None:
     """`held` are the ports that the service itself has now."""
     for name, port in instance.config.ports.items():
-        if port not in held:
-            setting = f"{instance.inventory_path}.{name}_port"
-            _require_free(str(instance), instance.listen[name], port, setting)
+        # Of a port that it holds, only the address can be tried.
+        setting = f"{instance.inventory_path}.{name}_port"
+        _require_free(str(instance), instance.listen[name], 0 if port in held else port, setting)
 
 
 def _require_free(what: str, host: str, port: int, setting: str) -> None:

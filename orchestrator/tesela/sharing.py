@@ -18,16 +18,24 @@ class Terms(NamedTuple):
     servers: Mapping[str, Address]  # every member's, as this site reaches it
 
 
+def lost_shares(site: str, sharing: Sharing | None, held: Holdings) -> list[str]:
+    """The holders that answer, and do not have it."""
+    if sharing is None:
+        return []
+    holders = (holder.site for holder in sharing.holders)
+    return [one for one in holders if one in held and f"{site}/{sharing.id}" not in held[one]]
+
+
 def reason_to_split(terms: Terms, current: Sharing | None, held: Holdings) -> str:
     """Empty when the shares are as they should be. A holder that is only down stays one."""
     if current is None:
         return "it has no key yet"
-    holders, share = [holder.site for holder in current.holders], f"{terms.site}/{current.id}"
+    holders = [holder.site for holder in current.holders]
     if current.threshold != terms.threshold:
         return f"the threshold becomes {terms.threshold}"
     if leaving := [one for one in holders if one not in terms.servers]:
         return f"its holder {leaving[0]} leaves"
-    if lost := [one for one in holders if one in held and share not in held[one]]:
+    if lost := lost_shares(terms.site, current, held):
         return f"{lost[0]} has lost its share"
     if len(holders) < min(MAX_KEY_HOLDERS, len(held)):
         return "there are more key servers to hold it"

@@ -6,8 +6,9 @@ from tesela_services.contract.names import CENTRE
 
 from .desired import Instance
 from .federation import Federation
-from .observed import Observed, Seen, awaited
+from .observed import Observed, Seen, awaited, holdings
 from .plan import plan
+from .sharing import Holdings, lost_shares
 
 
 def addresses(instance: Instance) -> dict[str, Any]:
@@ -25,11 +26,12 @@ def addresses(instance: Instance) -> dict[str, Any]:
 
 def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     desired, broker = federation.desired, federation.desired.central("gateway")
-    invited = awaited(desired, {ref: seen.status for ref, seen in observed.items()})
+    statuses = {ref: seen.status for ref, seen in observed.items()}
+    invited, held = awaited(desired, statuses), holdings(desired, statuses)
     services: dict[str, list[dict[str, Any]]] = {CENTRE: []}
     for one in desired.instances:
         if one.managed:
-            services.setdefault(one.site, []).append(_service(one, observed.get(one.ref)))
+            services.setdefault(one.site, []).append(_service(one, observed.get(one.ref), held))
         elif one.site != CENTRE:
             state = (
                 "invited"
@@ -76,7 +78,7 @@ def _holding(seen: Seen | None) -> dict[str, Any]:
     return {"objects": status.objects if status else None, "key": key}
 
 
-def _service(instance: Instance, seen: Seen | None) -> dict[str, Any]:
+def _service(instance: Instance, seen: Seen | None, held: Holdings) -> dict[str, Any]:
     if seen is None or seen.found.state == "retired":
         state, detail = "missing", ""
     elif seen.found.state == "running":
@@ -84,6 +86,8 @@ def _service(instance: Instance, seen: Seen | None) -> dict[str, Any]:
         detail = seen.health.problem if seen.health else ""
         if seen.status and instance.role == "archive" and not seen.status.sharing:
             state, detail = "unhealthy", "it has no key, so it cannot store"
+        elif seen.status and (lost := lost_shares(instance.site, seen.status.sharing, held)):
+            state, detail = "unhealthy", f"{lost[0]} has lost its share of this site's key"
         elif seen.status and seen.status.trouble:
             state, detail = "unhealthy", seen.status.trouble
         elif not seen.found.supervised:

@@ -10,7 +10,7 @@ import typer
 
 from tesela_services.contract import certificates
 from tesela_services.contract.caller import Way
-from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE
 
 from ..federation import Federation, state_for
@@ -98,7 +98,7 @@ def join(
         bound = old and old.spec.inventory.sites[old.spec.seat].listen
         choices = {
             "target": target,
-            "listen": listen or (EVERYWHERE if allow and not bound else None),
+            "listen": EVERYWHERE if allow and listen is None and not bound else listen,
             "advertise": advertise,
             "storage.callers": [{"host": host} for host in (*allow, "127.0.0.1")]
             if allow
@@ -109,9 +109,18 @@ def join(
             "link.proxy": _proxy(invitation, proxy, first=old is None),
         }
         spec = site_spec(old, invitation, choices)
+        federation = Federation(home, state_for(home, spec))
+        try:
+            federation.preflight([spec.seat])
+        except Unreachable:
+            raise
+        except Problem as problem:
+            raise Problem(
+                problem.message, "free it, or choose another with --dimse-port or --listen"
+            ) from None
         if invitation:
             centre = _centre(home, spec, invitation)
-            doctor = Doctor(Federation(home, state_for(home, spec)), centre)
+            doctor = Doctor(federation, centre)
             for finding in asyncio.run(doctor.examine()):
                 if finding.state == "failed":
                     raise Problem(finding.detail, finding.remedy)
@@ -137,6 +146,8 @@ def _welcome(federation: Federation, note: str) -> None:
     )
     if "callers" not in archive.config.settings:
         say("\nOnly this machine may send. To admit scanners: tesela join --allow 10.1.0.0/16")
+    elif is_loopback(listen):
+        say(f"\nIt listens on {listen}, where no scanner reaches it: tesela join --listen 0.0.0.0")
     say(f"\n{note}\n" if note else "")
     say("From here on: tesela status, tesela check, tesela logs, tesela down, tesela up")
 

@@ -3,8 +3,6 @@
 import asyncio
 import ipaddress
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,20 +11,19 @@ import typer
 
 from tesela_services.contract import certificates
 from tesela_services.contract.errors import BadInput, Problem
-from tesela_services.contract.files import write_whole
 from tesela_services.contract.messages import MAX_INVITATION_SECONDS, TicketOrder
 from tesela_services.contract.names import CENTRE
 
 from .. import lifecycle
-from ..federation import Federation, opened, state_for
+from ..federation import Federation, opened
 from ..joining.invitation import Invitation
-from ..spec.document import parse_document, read_bytes
-from ..spec.edit import edited
+from ..keys import require_spare
+from ..observe import observe
 from ..spec.inventory import JOINED, TargetChoice
-from ..spec.load import Spec, spec_of
 from ..state import Home
 from ..targets.ssh.route import split_destination
 from .deploy import bring_up, show_addresses, show_failures
+from .draft import editing
 from .options import FAILED, Vo, Yes, seconds_in
 from .output import confirm, err, say
 from .progress import Watcher
@@ -41,51 +38,6 @@ CentreAddress = Annotated[
     str | None,
     typer.Option("--address", metavar="HOST[:PORT]", help="Where distant sites dial the centre."),
 ]
-
-
-class _Draft:
-    """The inventory as it is being edited."""
-
-    def __init__(self, home: Home, file: Path | None) -> None:
-        state = home.require()
-        if state.spec.seat != CENTRE:
-            raise BadInput(f"only the lead of {home.vo} can change its sites", "ask them")
-        if not (file or state.inventory_file):
-            raise BadInput("cannot tell where the inventory is", "name it with --inventory")
-        self.home, self.file = home, (file or Path(state.inventory_file or "")).resolve()
-        self._raw = self._saved = read_bytes(self.file)
-        if self.spec.inventory.vo != home.vo:
-            raise BadInput(
-                f"{self.file} does not describe {home.vo}", "name another with --inventory"
-            )
-
-    @property
-    def spec(self) -> Spec:
-        return spec_of(parse_document(self._raw, str(self.file)), self.file.parent)
-
-    def set(self, *path: str, value: Any) -> None:
-        self._raw = edited(self._raw, str(self.file), path, value)
-
-    def set_address(self, address: str) -> None:
-        _, host, port = split_destination(address)
-        self.set(CENTRE, "relay", "address", value=host)
-        if port:
-            self.set(CENTRE, "relay", "tunnel_port", value=port)
-
-    def save(self) -> None:
-        """Only what is valid."""
-        if self.spec and self._raw != self._saved:
-            write_whole(self.file, self._raw, mode=self.file.stat().st_mode & 0o777)
-
-    def apply(self, *, yes: bool, quiet: bool = False) -> lifecycle.Report:
-        return bring_up(self.home, self.spec, self.file, yes=yes, quiet=quiet)
-
-
-@contextmanager
-def _editing(vo: str | None, file: Path | None) -> Iterator[_Draft]:
-    home = Home.of(vo)
-    with home.locked(Watcher().waiting):
-        yield _Draft(home, file)
 
 
 @app.command()
@@ -113,7 +65,7 @@ def add(
         choice = {"kind": "ssh", "host": host} | {
             key: value for key, value in given.items() if value
         }
-    with _editing(vo, inventory) as draft:
+    with editing(vo, inventory) as draft:
         had = draft.spec.inventory.sites.get(name)
         if had is None:
             draft.set(
@@ -125,13 +77,9 @@ def add(
             )
         if address:
             draft.set_address(address)
-        # What cannot work is found before the file is touched.
-        federation = Federation(draft.home, state_for(draft.home, draft.spec))
-        for instance in federation.desired.instances:
-            if instance.site == name:
-                federation.target_of(instance).preflight(instance)
+        draft.try_out(name, yes)
         draft.save()
-        report = draft.apply(yes=yes)
+        report = bring_up(draft.home, draft.spec, draft.file, yes=yes, quiet=False)
     if not report.ok:
         raise typer.Exit(FAILED)
     show_addresses(draft.home, report, only=name)
@@ -149,7 +97,7 @@ def invite(
 ) -> None:
     """Print the line with which a hospital joins. It works once, and replaces an earlier one."""
     name, seconds = name.lower(), seconds_in(expires, MAX_INVITATION_SECONDS)
-    with _editing(vo, inventory) as draft:
+    with editing(vo, inventory) as draft:
         known = draft.spec.inventory
         if (withdraw or name in known.sites) and not (
             name in known.sites and known.target_of(name).kind == JOINED
@@ -169,8 +117,9 @@ def invite(
         named = known.centre.advertise or (known.centre.relay and known.centre.relay.address)
         if address or not (named or draft.spec.is_elsewhere(CENTRE)):
             draft.set_address(address or _own_address())
+        draft.try_out(name, yes)
         draft.save()
-        if not draft.apply(yes=yes, quiet=True).ok:
+        if not bring_up(draft.home, draft.spec, draft.file, yes=yes, quiet=True).ok:
             raise typer.Exit(FAILED)
         asyncio.run(_invite(draft.home, name, seconds))
 
@@ -182,15 +131,16 @@ async def _withdraw(home: Home, site: str) -> None:
 
 async def _invite(home: Home, site: str, seconds: int) -> None:
     async with opened(home) as federation:
-        ticket = await federation.registry.invite(TicketOrder(site=site, seconds=seconds))
-        relay, ca = federation.desired.relay, certificates.fingerprint(federation.root.ca)
-        assert relay is not None
         if site not in (await federation.registry.status()).awaited:
+            require_spare(site, federation.desired, await observe(federation))
             say(
                 f"{site} has joined before. Using this invitation revokes its certificates.",
                 "yellow",
                 err,
             )
+        ticket = await federation.registry.invite(TicketOrder(site=site, seconds=seconds))
+        relay, ca = federation.desired.relay, certificates.fingerprint(federation.root.ca)
+        assert relay is not None
     invitation = Invitation(
         vo=home.vo, site=site, host=relay.host, port=relay.port, ca=ca, secret=ticket.secret
     )
@@ -225,12 +175,10 @@ def remove(
 ) -> None:
     """Share other sites' keys again, then revoke a site and stop it. Its data stays."""
     name = name.lower()
-    with _editing(vo, inventory) as draft:
-        before, known = draft.home.require(), draft.spec.inventory
+    with editing(vo, inventory) as draft:
+        before, known = draft.before, draft.spec.inventory
         if name not in known.sites:
-            raise BadInput(
-                f"{draft.file} has no site called {name!r}", f"use one of: {', '.join(known.sites)}"
-            )
+            raise BadInput(f"{draft.file} has no site called {name!r}", "see `tesela status`")
         if delete_data and known.target_of(name).kind == JOINED:
             raise BadInput(
                 f"the data of {name} is its admin's", "they delete it with `tesela destroy`"
@@ -241,6 +189,10 @@ def remove(
                 f"are fewer than the threshold, {known.keys.threshold}",
                 f"lower keys.threshold in {draft.file}, or add a site first",
             )
+        doomed, target = [], Federation(draft.home, before).targets.get(known.target_of(name).key)
+        if delete_data and target:
+            # Looked at first, so that a host which is away stops this before anything changes.
+            doomed = [found.ref for found in target.observe() if found.site == name]
         if reached := [archive for archive, pacs in known.pacs.items() if pacs.via == name]:
             raise BadInput(
                 f"cannot remove {name}: {reached[0]} is attached through it",
@@ -258,11 +210,9 @@ def remove(
             draft.home.save(draft.home.require().model_copy(update={"spec": before.spec}))
             raise Problem(f"{name} was not removed", "mend the above, and run this again")
         draft.save()
-        if delete_data:
-            target = Federation(draft.home, before).targets[known.target_of(name).key]
-            for found in target.observe():
-                if found.site == name:
-                    target.erase(found.ref)
+        for ref in doomed:
+            assert target is not None
+            target.erase(ref)
     say(f"Removed {name}. Its data is {'deleted' if delete_data else 'kept'}.")
     if not report.ok:
         raise typer.Exit(FAILED)

@@ -76,7 +76,7 @@ class Builder:
                 raise
             except Problem:
                 why = f"The base image {recipe.base} cannot be pulled"
-        tag = f"tesela/base:{content_hash(*recipe.packages)}"
+        tag = f"tesela/base:{content_hash(*debian.ALWAYS, *recipe.packages)}"
         if self._engine.image(tag):
             self._tell(f"{why}; using {tag}, which mmdebstrap built earlier.")
             return tag

@@ -8,6 +8,7 @@ from tesela_services.contract.errors import Problem
 
 from .components import run_tool
 
+ALWAYS = ("python3", "libstdc++6")  # the second for numpy and the pixel decoders
 _REMEDY = "on Debian 12 or later, run `apt-get update` and `apt-get install mmdebstrap`"
 _LEFT_OUT = ("/usr/share/man/*", "/usr/share/info/*", "/usr/share/locale/*", "/usr/share/doc/*")
 
@@ -34,7 +35,7 @@ def bootstrap(tar: Path, packages: Iterable[str]) -> None:
     command = [
         "mmdebstrap",
         "--variant=essential",
-        f"--include={','.join(['python3', *packages])}",
+        f"--include={','.join([*ALWAYS, *packages])}",
         *(f"--dpkgopt=path-exclude={path}" for path in _LEFT_OUT),
         "--dpkgopt=path-include=/usr/share/doc/*/copyright",
         '--customize-hook=cd "$1" && rm -rf etc/hostname etc/resolv.conf etc/apt/sources.list*',

@@ -10,6 +10,7 @@ from ..shipped import HEALTH_SCRIPT, service_sources, shipped
 from ..spec.description import Description
 from ..spec.load import built_in
 from .components import components, content_hash
+from .debian import ALWAYS
 
 DEFAULT_BASE = "python:3.11-slim-bookworm"
 BASE_VARIABLE = "TESELA_BASE_IMAGE"
@@ -52,7 +53,7 @@ class Recipe:
     @property
     def foundation(self) -> str:
         start = self.packages or (self.base,)
-        return f"tesela/layer:{content_hash(*start, dockerfile('foundation'))}"
+        return f"tesela/layer:{content_hash(*start, *ALWAYS, dockerfile('foundation'))}"
 
     @property
     def layers(self) -> dict[str, str]:

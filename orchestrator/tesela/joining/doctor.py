@@ -96,10 +96,8 @@ class Doctor:
         if self._federation is None:
             ports.assign([("any", None)], {}, set())
             return f"there are free ports from {ports.automatic()[0]} up"
-        own = [instance for instance in self._federation.desired.instances if instance.managed]
-        for instance in own:
-            self._federation.target_of(instance).preflight(instance)
-        return f"all {len(own)} services can start"
+        self._federation.preflight(self._federation.state.spec.inventory.places)
+        return "every service can start"
 
     def _known(self) -> Centre:
         if self._centre is None:

@@ -22,7 +22,10 @@ def edited(raw: bytes, name: str, path: Sequence[str], value: Any) -> bytes:
     ending = next((end for end in ("\r\n", "\r") if end in original), "\n")
     lines = re.split(r"\r+\n|\r|\n", original.removeprefix(mark).rstrip("\x1a"))
     root = YAML(typ="base", pure=True).compose(re.sub(r"(\n---\s*)+$", "\n", decode(raw)))
-    _edit(lines, root, parse_document(raw, name).data, list(path), value)
+    try:
+        lines = json.dumps(_changed(json.loads(decode(raw)), path, value), indent=2).split("\n")
+    except ValueError:
+        _edit(lines, root, parse_document(raw, name).data, list(path), value)
     result = (mark + ending.join(lines)).encode(encoding, errors="surrogateescape")
     try:
         if _plain(parse_document(result, name).data) == _plain(expected):
@@ -94,6 +97,8 @@ def _block(path: list[str], value: Any, indent: int) -> list[str]:
 
 def _replace(lines: list[str], node: Any, text: str) -> None:
     start, end = node.start_mark, node.end_mark
+    if any(re.search(r"(^|\s)#", line) for line in lines[start.line : end.line]):
+        return  # Its comments would be lost, so the check of the result is left to refuse this.
     joined = lines[start.line][: start.column] + text + lines[end.line][end.column :]
     lines[start.line : end.line + 1] = [joined]
 

@@ -58,6 +58,7 @@ class DicomWeb(Section):
     user: str | None = None
     password_file: str | None = None
     token_file: str | None = None
+    max_results: int | None = Field(None, ge=1, description="Where it silently cuts an answer.")
     ca: Certificates | None = None
 
 

@@ -13,6 +13,7 @@ from ..dicom.resources import ROOT, ROOT_HEADER, Resource, missing_warning, orig
 from .sites import DEADLINE, Place, Sites, ask_all, on_behalf
 
 _MAX_METADATA = 256 << 20  # of one instance
+_IDENTITY = ("00080018", "00100010", "00100020")
 
 
 class Retrieval:
@@ -32,12 +33,12 @@ class Retrieval:
         if resource.instance or request.path.endswith("/thumbnail"):
             contents = [[place for copies in contents for place in copies]]
         async with AsyncExitStack() as stack:
-            sources: dict[str, ClientResponse] = {}
+            sources: dict[Place, ClientResponse] = {}
             failure: Problem | None = None
             for copies in contents:
                 for place in copies:
                     try:
-                        sources[place.name] = await self._open(stack, request, place)
+                        sources[place] = await self._open(stack, request, place)
                         break
                     except Problem as problem:
                         failure, missing[place.name] = problem, problem.message
@@ -103,7 +104,7 @@ def _not_found(missing: dict[str, str]) -> Refused:
 
 
 async def _pass_through(
-    request: web.Request, sources: dict[str, ClientResponse], response: web.StreamResponse
+    request: web.Request, sources: dict[Place, ClientResponse], response: web.StreamResponse
 ) -> None:
     [source] = sources.values()
     response.headers["Content-Type"] = source.headers["Content-Type"]
@@ -114,7 +115,7 @@ async def _pass_through(
 
 
 async def _join_metadata(
-    request: web.Request, sources: dict[str, ClientResponse], response: web.StreamResponse
+    request: web.Request, sources: dict[Place, ClientResponse], response: web.StreamResponse
 ) -> None:
     """Each place sends an array with an instance on each line."""
     response.headers["Content-Type"] = "application/dicom+json"
@@ -124,30 +125,32 @@ async def _join_metadata(
         while (line := await source.content.readline(max_line_length=_MAX_METADATA)).endswith(
             b"\n"
         ):
-            if (instance := str(json.loads(line[1:])["00080018"])) not in sent:
+            # One UID under two patients is two objects, and neither is hidden.
+            found = json.loads(line[1:])
+            if (instance := str([found.get(tag) for tag in _IDENTITY])) not in sent:
                 await response.write((b"," if sent else b"[") + line[1:])
                 sent.add(instance)
     await response.write_eof(b"]")
 
 
 async def _join_parts(
-    request: web.Request, sources: dict[str, ClientResponse], response: web.StreamResponse
+    request: web.Request, sources: dict[Place, ClientResponse], response: web.StreamResponse
 ) -> None:
     """One body from several, in which an object that two places hold alike stands once."""
     first = parse_mimetype(next(iter(sources.values())).headers["Content-Type"])
-    framing, sent = multipart.Framing(first.parameters["type"]), set()
+    framing, sent = multipart.Framing(first.parameters["type"]), set[str | None]()
     response.headers["Content-Type"] = framing.content_type
     await response.prepare(request)
-    for name, source in sources.items():
+    for place, source in sources.items():
         try:
             async for part in multipart.parts(source.headers, source.content):
-                headers, tag = dict(part.headers), part.headers.get("ETag")
-                if wanted := tag is None or tag not in sent:
-                    sent.add(tag)
-                    if "Content-Location" in part.headers:
-                        headers["Content-Location"] = (
-                            f"/sites/{name}{part.headers['Content-Location']}"
-                        )
+                headers, location = dict(part.headers), part.headers.get("Content-Location")
+                # An archive may have changed how its copy is encoded, so there the UID decides.
+                mark = location if place.prefix else part.headers.get("ETag")
+                if wanted := mark is None or mark not in sent:
+                    sent |= {location, part.headers.get("ETag")}
+                    if location:
+                        headers["Content-Location"] = f"/sites/{place.name}{location}"
                     await response.write(framing.before_part(headers))
                 async for chunk in part.chunks():
                     if wanted:
@@ -155,5 +158,5 @@ async def _join_parts(
                 if wanted:
                     await response.write(framing.after_part)
         except BadInput:
-            raise Refused(502, f"cannot read what {name} sent") from None
+            raise Refused(502, f"cannot read what {place.name} sent") from None
     await response.write_eof(framing.end)

@@ -28,6 +28,7 @@ class WebAccess(Model):
     user: str | None = None
     password: str | None = None
     token: str | None = None
+    max_results: int | None = None  # where it cuts an answer without saying so
     ca: str | None = None
 
 

@@ -117,7 +117,11 @@ class Caller:
                     timeout=aiohttp.ClientWSTimeout(ws_close=1),
                 )
         except aiohttp.WSServerHandshakeError as error:
-            why = "its certificate is revoked" if error.status == 403 else f"status {error.status}"
+            why = (
+                "it was revoked, so the site is no member"
+                if error.status == 403
+                else f"status {error.status}"
+            )
             raise Refused(error.status, f"{to} does not take this link: {why}") from None
         except _FAILURES as error:
             raise await self._unreachable(to, way, error) from None

@@ -8,7 +8,8 @@ from ..contract.messages import Attributes, Value
 from ..contract.part10 import is_uid
 from .head import MAX_HEAD, Head, read_head
 from .scanner import Scanner
-from .values import attributes_in, decoded
+from .tree import attributes_in
+from .values import decoded
 
 _REQUIRED = (*UID_OF.values(), "SOPClassUID")
 

@@ -33,6 +33,7 @@ _FORMS = {
 }
 # An offset from UTC. With a minus it can only be told from a range's end by its size.
 _OFFSET = re.compile(r"(?<=[0-9])(\+[01][0-9]|-0[0-9]|-1[0-2])[0-5][0-9](?=-|$)")
+_STANDS_FOR = {"00080062": "00080016"}  # SOPClassesInStudy: the SOPClassUID of any object
 
 Comparable = str | float
 
@@ -88,7 +89,11 @@ def comparables(vr: str, text: str) -> list[Comparable]:
 
 def criteria(query: Query) -> Criteria:
     visible, fixed, tags, like = visible_at(query.level), {}, {}, ""
-    asked = {key: value.strip() for key, value in query.match.items() if value.strip().strip("*")}
+    asked = {
+        key: value.strip()
+        for key, value in query.match.items()
+        if value.strip().strip("*") and not (value.strip() == "-" and "Date" in key)
+    }
     if len(asked) > MAX_KEYS:
         raise BadInput(f"cannot match over {MAX_KEYS} attributes at once")
     for key, value in asked.items():
@@ -101,7 +106,7 @@ def criteria(query: Query) -> Criteria:
             condition(key, attribute.vr, value)
             tags[path_of(attribute)] = value
         elif PATH.fullmatch(key):
-            tags[key] = value
+            tags[_STANDS_FOR.get(key, key)] = value
         else:
             raise BadInput(f"cannot search on {key[:64]} at the {query.level} level")
     return Criteria(fixed, tags, like)
@@ -127,9 +132,12 @@ def condition(name: str, vr: str, value: str) -> Condition:
     if vr == "UI" and not all(map(is_uid, values)):
         raise BadInput(f"cannot use that {name}", "a UID is up to 64 digits and dots")
     if vr == "PN":
-        # A name matches in any one of its scripts: alphabetic=ideographic=phonetic.
+        # Components that are only a `*` may be absent, and a name matches in any one of its
+        # scripts: alphabetic=ideographic=phonetic.
+        spellings = {one for value in values for one in (value, re.sub(r"(\^\*+)+$", "", value))}
+        scripts = ("{}", "{}=*", "*={}", "*={}=*")
         return Condition(
-            "patterns", tuple(f.format(v) for v in values for f in ("{}", "{}=*", "*={}", "*={}=*"))
+            "patterns", tuple(f.format(one) for one in sorted(spellings) for f in scripts)
         )
     return Condition("patterns" if "*" in value or "?" in value else "one of", values)
 

@@ -1,12 +1,12 @@
 """Reading a stored object, leaving its large values where they are."""
 
+import array
 import contextlib
 import io
 import zlib
 from collections.abc import Generator, Iterator
 from typing import IO, Any, NamedTuple
 
-import numpy
 from pydicom import filereader
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import FileMetaDataset
@@ -15,16 +15,17 @@ from pydicom.uid import UID
 from ..contract.errors import Problem, Refused
 from ..contract.part10 import EXPLICIT_BIG, EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from .head import DEFLATED, MAX_HEAD, is_vr, read_head
-from .scanner import BULK_VRS, known_vr
+from .scanner import known_vr
 
 PIECE = 1 << 20
+MAX_PARSED = 32 << 20
 MAX_INFLATED_IN_MEMORY = 128 << 20
 PIXEL_KEYWORDS = {
     0x7FE00008: "FloatPixelData",
     0x7FE00009: "DoubleFloatPixelData",
     0x7FE00010: "PixelData",
 }
-WORD_SIZES = {"OD": 8, "OF": 4, "OL": 4, "OV": 8, "OW": 2}
+WORDS = {"OD": "Q", "OF": "I", "OL": "I", "OV": "Q", "OW": "H"}  # as `array` calls their sizes
 _UNDEFINED = 0xFFFFFFFF
 
 
@@ -45,6 +46,12 @@ def library_errors(what: str) -> Iterator[None]:
         yield
     except (Problem, OSError, MemoryError):
         raise
+    except ImportError:
+        raise Refused(
+            501,
+            f"cannot {what}: numpy does not load here",
+            "install libstdc++ on the site's machine",
+        ) from None
     except Exception as error:
         raise Refused(
             406,
@@ -53,8 +60,26 @@ def library_errors(what: str) -> Iterator[None]:
         ) from None
 
 
+class _Rationed:
+    """pydicom loads whole whatever is inside a sequence."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._left = file, MAX_PARSED
+        self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        self._left -= size
+        if self._left < 0:
+            raise Refused(
+                406,
+                f"cannot look into an object with over {MAX_PARSED >> 20} MiB in its sequences",
+                "ask for it as stored: transfer-syntax=*",
+            )
+        return self._file.read(size)
+
+
 class Parsed:
-    """`dataset` lacks the pixel data and other large binary values, which are in `spans`."""
+    """`dataset` lacks the pixel data and other large values, which are in `spans`."""
 
     def __init__(self, file: IO[bytes]) -> None:
         head = read_head(file.read(MAX_HEAD))
@@ -63,9 +88,13 @@ class Parsed:
         if self.syntax in DEFLATED:
             file, self.syntax = _inflated(file), EXPLICIT_LITTLE
         self.file, start = file, file.tell()
+        self._rationed = _Rationed(file)
         implicit = not is_vr(file.read(6)[4:])
         file.seek(start)
-        self.dataset = filereader.read_dataset(file, implicit, self.little_endian, defer_size=PIECE)  # type: ignore[arg-type]
+        rationed: Any = self._rationed
+        self.dataset = filereader.read_dataset(
+            rationed, implicit, self.little_endian, defer_size=PIECE
+        )
         self.dataset.file_meta = FileMetaDataset()
         self.dataset.file_meta.TransferSyntaxUID = UID(self.syntax)
         self.spans: dict[int, Span] = {}
@@ -80,12 +109,12 @@ class Parsed:
 
     def _set_aside(self, raw: RawDataElement) -> None:
         vr = "OW" if raw.tag == 0x7FE00010 and raw.is_implicit_VR else raw.VR or known_vr(raw.tag)
-        if vr in BULK_VRS or vr == "UN":
+        if vr != "SQ":
             self.spans[raw.tag] = Span(vr, raw.value_tell, raw.length)
             del self.dataset[raw.tag]
         else:
             self.file.seek(raw.value_tell)
-            self.dataset[raw.tag] = raw._replace(value=self.file.read(raw.length))
+            self.dataset[raw.tag] = raw._replace(value=self._rationed.read(raw.length))
 
     @property
     def native(self) -> bool:
@@ -98,12 +127,11 @@ class Parsed:
             yield self.in_little_endian(span.vr, self.file.read(min(PIECE, span.length - at)))
 
     def in_little_endian(self, vr: str, data: bytes) -> bytes:
-        size = WORD_SIZES.get(vr)
-        return (
-            data
-            if self.little_endian or not size
-            else numpy.frombuffer(data, f"u{size}").byteswap().tobytes()
-        )
+        if self.little_endian or vr not in WORDS:
+            return data
+        words = array.array(WORDS[vr], data)
+        words.byteswap()
+        return words.tobytes()
 
 
 def _inflated(file: IO[bytes]) -> IO[bytes]:

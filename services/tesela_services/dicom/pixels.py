@@ -3,10 +3,9 @@
 from collections.abc import Generator
 from typing import Any
 
-import numpy
 from pydicom import encaps
 from pydicom.pixels.decoders.base import get_decoder
-from pydicom.pixels.utils import as_pixel_options
+from pydicom.pixels.utils import as_pixel_options, pack_bits
 
 from ..contract.errors import Refused
 from .objects import PIXEL_KEYWORDS, Parsed, Span
@@ -63,6 +62,6 @@ class Frames:
             return
         array = self.array(number)[0]
         if self.bits == 1:
-            yield numpy.packbits(array, bitorder="little").tobytes()
+            yield pack_bits(array, pad=False)
         else:
             yield array.astype(f"<{array.dtype.kind}{self.bits // 8}").tobytes()

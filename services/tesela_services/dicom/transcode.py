@@ -8,7 +8,7 @@ from pydicom.filebase import DicomBytesIO
 from ..contract.errors import Refused
 from ..contract.part10 import EXPLICIT_LITTLE, IMPLICIT_LITTLE, PREAMBLE, file_head
 from .head import read_head
-from .objects import PIECE, WORD_SIZES, Parsed, Span, library_errors
+from .objects import PIECE, WORDS, Parsed, Span, library_errors
 from .pixels import Frames
 from .source import Held
 from .tree import header
@@ -60,7 +60,7 @@ def _uncompressed(parsed: Parsed, implicit: bool) -> Iterator[bytes]:
     for inner in dataset.iterall():
         if inner.is_undefined_length and inner.VR != "SQ":
             raise Refused(406, "cannot convert an object with a compressed icon")
-        if inner.VR in WORD_SIZES and inner.value:
+        if inner.VR in WORDS and inner.value:
             inner.value = parsed.in_little_endian(inner.VR, inner.value)
     filewriter.correct_ambiguous_vr(dataset, True)
     start = 0

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ..contract.attributes import BY_KEYWORD, path_of
-from ..contract.messages import Match, Value
+from ..contract.messages import Attributes, Match, Value
 from ..contract.part10 import LONG_VRS
 
 CHARACTER_SET = "00080005"
@@ -26,6 +26,7 @@ BINARY = {
 }
 SINGLE = ("LT", "ST", "UN", "UR", "UT")  # in which a backslash separates nothing
 NUMERIC = frozenset(BINARY.keys() - {"AT"} | {"DS", "IS"})
+_KEYWORDS = {path_of(one): keyword for keyword, one in BY_KEYWORD.items()}
 _SCRIPTS = ("Alphabetic", "Ideographic", "Phonetic")
 
 # By tag: the VR, and the text or the items.
@@ -35,6 +36,14 @@ Tree = dict[str, tuple[str, Any]]
 def values_in(match: Match) -> list[Value]:
     known = ((BY_KEYWORD.get(keyword), text) for keyword, text in match.attributes.items())
     return [*match.more, *((path_of(one), "", one.vr, text) for one, text in known if one)]
+
+
+def attributes_in(values: Iterable[Value]) -> Attributes:
+    found: Attributes = {}
+    for path, _, _, text in values:
+        if path in _KEYWORDS:
+            found.setdefault(_KEYWORDS[path], text)
+    return found
 
 
 def nested(values: Iterable[Value]) -> Tree:

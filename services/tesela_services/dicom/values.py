@@ -8,14 +8,12 @@ from functools import lru_cache
 from pydicom.charset import convert_encodings, decode_bytes
 from pydicom.valuerep import TEXT_VR_DELIMS
 
-from ..contract.attributes import BY_TAG, path_of
-from ..contract.messages import Attributes, Value
+from ..contract.messages import Value
 from ..contract.part10 import EXPLICIT_LITTLE
 from .scanner import RawValue, Scanner
 from .tree import BINARY, CHARACTER_SET
 
 _IN_A_CHARACTER_SET = ("LO", "LT", "PN", "SH", "ST", "UC", "UT")
-_KEYWORDS = {path_of(one): one.keyword for one in BY_TAG.values()}
 
 
 def decoded(raw: Iterable[RawValue], little_endian: bool, character_set: str = "") -> list[Value]:
@@ -35,14 +33,6 @@ def values_of(data_set: bytes, character_set: str = "") -> list[Value]:
     scanner.feed(data_set)
     scanner.finish()
     return decoded(scanner.values, True, character_set)
-
-
-def attributes_in(values: Iterable[Value]) -> Attributes:
-    found: Attributes = {}
-    for path, _, _, text in values:
-        if path in _KEYWORDS:
-            found.setdefault(_KEYWORDS[path], text)
-    return found
 
 
 def _ascii(raw: bytes) -> str:

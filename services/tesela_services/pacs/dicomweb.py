@@ -33,6 +33,7 @@ class WebArchive:
     def __init__(self, access: WebAccess, tls: OwnTls, spools: Path) -> None:
         self._root, self._spools = str(URL(access.url)).rstrip("/"), spools
         self._tls = tls(access.ca, False) if access.url.startswith("https") else None
+        self._cap = access.max_results
         basic = base64.b64encode(f"{access.user}:{access.password or ''}".encode()).decode()
         proof = (
             f"Bearer {access.token}" if access.token else f"Basic {basic}" if access.user else ""
@@ -77,6 +78,12 @@ class WebArchive:
                         raise too_many()
             page = self._rows(text) if text != previous else []
             rows, previous = rows + page, text
+            if self._cap and len(rows) >= self._cap:
+                raise Refused(
+                    502,
+                    f"{self._root} may have more than its {self._cap} results",
+                    "narrow the search",
+                )
             if len(rows) > MAX_MATCHES:
                 raise too_many()
             if not page or not (more or len(page) >= _PAGE):

@@ -6,6 +6,7 @@ import io
 import queue
 import socket
 import threading
+from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -27,14 +28,14 @@ from ..dicom.net.peers import Entity, OwnTls
 from ..dicom.resources import Resource
 from ..dicom.source import Held
 from ..dicom.transcode import UNCOMPRESSED
-from ..dicom.tree import CHARACTER_SET, NUMERIC, UTF_8, encoded, nested
+from ..dicom.tree import CHARACTER_SET, NUMERIC, UTF_8, attributes_in, encoded, nested
 from ..dicom.values import encodings_of, values_of
 from .source import MAX_MATCHES, SEARCH_SECONDS, Row, too_many
 from .spool import Spool
 
 _NAMES = {"study": "STUDY", "series": "SERIES", "instance": "IMAGE"}
 _UIDS = {"study": "0020000D", "series": "0020000E", "instance": "00080018"}
-_SOP_CLASS = "00080016"
+_SOP_CLASS, _PATIENT_ID = "00080016", "00100020"
 _PENDING = (0xFF00, 0xFF01)
 _COMPRESSED = (
     *(
@@ -47,6 +48,7 @@ _COMPRESSED = (
     *(uid.RLELossless, uid.JPEGExtended12Bit, uid.JPEGLossless, uid.JPEGLSNearLossless),
 )
 _AT_ONCE = 8
+RETRIEVAL_SECONDS = 900  # between two answers, which an object's whole transfer can lie between
 
 
 class DimseArchive:
@@ -63,8 +65,7 @@ class DimseArchive:
         self, service: str, offers: list[Any] | None = None, **more: Any
     ) -> Iterator[Any]:
         entity = Entity(self._access.calling_ae_title, partial(Spool, self._spools))
-        if service == FIND:
-            entity.dimse_timeout = SEARCH_SECONDS
+        entity.dimse_timeout = SEARCH_SECONDS if service == FIND else RETRIEVAL_SECONDS
         own = build_context(STUDY_ROOT + service, list(UNCOMPRESSED))
         link = entity.call(self._access, [own, *(offers or ())], self._tls, **more)
         try:
@@ -110,12 +111,18 @@ class DimseArchive:
     def _find(self, level: Level, keys: Mapping[str, str], abandoned: threading.Event) -> list[Row]:
         """From the studies down, since a lower level can be asked only within one parent."""
         rows: list[Row] = [[]]
+        studies = Counter[str | None]()
         with self._association(FIND) as link:
             for at in LEVELS[: LEVELS.index(level) + 1]:
                 own = {path: text for path, text in keys.items() if _level_of(path, level) == at}
                 parents, rows = rows, []
+                if at == "series":
+                    studies.update(attributes_in(one).get("StudyInstanceUID") for one in parents)
                 for parent in parents:
                     above = {path: text for path, _, _, text in parent if path in _UIDS.values()}
+                    known = attributes_in(parent)
+                    if studies[known.get("StudyInstanceUID")] > 1 and known.get("PatientID"):
+                        above[_PATIENT_ID] = known["PatientID"]  # Two patients may share its UID.
                     for row in self._ask(link, at, {_UIDS[at]: "", **own, **above}):
                         rows.append(
                             parent + [value for value in row if _level_of(value[0], level) == at]
@@ -177,8 +184,10 @@ class DimseArchive:
                 count += 1
                 room.get()
             await work
-            if count < len(rows):
-                raise Refused(502, f"{self._access} sent {count} of {len(rows)} objects")
+            if count < (
+                expected := len({attributes_in(row).get("SOPInstanceUID") for row in rows})
+            ):
+                raise Refused(502, f"{self._access} sent {count} of {expected} objects")
         finally:
             abandoned.set()
 
@@ -206,13 +215,15 @@ class DimseArchive:
                 link = stack.enter_context(
                     self._association(GET, offers, roles=roles, handlers=handlers)
                 )
+                # Some archives grant the role only for classes they know, and send all the same.
+                for context in link.accepted_contexts:
+                    context._as_scp = True
                 answers = link.send_c_get(identifier, STUDY_ROOT + GET)
             for status, _ in answers:
                 if self._status(status) not in (SUCCESS, *_PENDING):
                     raise Refused(
                         502, f"{access} answers a retrieval with status {status.Status:04X}"
                     )
-            link.dul._idle_timer.restart()
 
     def _receiver(self, port: int, handlers: list[Any]) -> Any:
         """Open only for the length of one C-MOVE, and only to the archive."""

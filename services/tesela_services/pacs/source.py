@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing
 from typing import Protocol
 
-from ..contract.attributes import BY_KEYWORD, LEVELS, UID_OF, path_of, visible_at
+from ..contract.attributes import BY_KEYWORD, BY_TAG, LEVELS, UID_OF, path_of, visible_at
 from ..contract.errors import Refused, Unreachable
 from ..contract.messages import Level, Match, Query, Value
 from ..contract.part10 import is_uid
@@ -13,7 +13,7 @@ from ..dicom import names
 from ..dicom.matching import Criteria, criteria, matches, order
 from ..dicom.resources import Resource
 from ..dicom.source import Held, not_found
-from ..dicom.values import attributes_in
+from ..dicom.tree import attributes_in
 
 SEARCH_SECONDS = 9.0  # within the broker's deadline, so that the reason gets there
 MAX_MATCHES = 20_000
@@ -58,12 +58,17 @@ class Attached:
         return [match for _, match in found[query.offset : query.offset + query.limit]]
 
     async def _rows(self, query: Query, wanted: Criteria) -> list[Row]:
-        level: Level = "study" if query.level == "patient" else query.level
-        finder = (
-            self._studies
-            if level == "study" and not (wanted.tags and self._deeper)
-            else self._deeper
+        # An archive matches a key only at its own level, so the answer may be folded up from below.
+        levels = (
+            BY_TAG[int(p[:8], 16)].level if int(p[:8], 16) in BY_TAG else "instance"
+            for p in wanted.tags
         )
+        level = max(
+            ("study", *(one for one in (query.level, *levels) if one in LEVELS)), key=LEVELS.index
+        )
+        finder = self._deeper if level != "study" else self._studies
+        if finder is None and wanted.tags and query.level in ("patient", "study"):
+            raise Refused(502, f"{self._name} cannot match on {min(wanted.tags)}")
         if finder is None:
             return []
         keys = {
@@ -72,12 +77,35 @@ class Attached:
             if one.keyword != "AvailableTransferSyntaxUID"
         }
         keys |= dict.fromkeys((path for path in query.include if path != "all"), "") | wanted.tags
-        keys |= {path_of(BY_KEYWORD[key]): query.match[key].strip() for key in wanted.fixed}
+        for attribute in map(BY_KEYWORD.__getitem__, wanted.fixed):
+            # Archives differ on what part of a time means, and few match on a count.
+            if attribute.vr != "TM" and "NumberOf" not in attribute.keyword:
+                keys[path_of(attribute)] = query.match[attribute.keyword].strip()
         # Some archives take `?` for one byte, or index no accented letter for it to match.
         keys = {path: text.replace("?", "*") for path, text in keys.items()}
         starts = [{"00100010": f"{letter}*"} for letter in names.initials(wanted.like)] or [{}]
         answers = await asyncio.gather(*(finder.find(level, keys | start) for start in starts))
-        return [row for rows in answers for row in rows]
+        rows = [row for rows in answers for row in rows]
+        only_parents = wanted.fixed.keys() <= {UID_OF["study"], UID_OF["series"]}
+        if (
+            level == "instance"
+            and wanted.fixed
+            and only_parents
+            and not (wanted.tags or wanted.like)
+        ):
+            await self._require_whole(finder, {key: query.match[key] for key in wanted.fixed}, rows)
+        return rows
+
+    async def _require_whole(
+        self, finder: Finder, parents: dict[str, str], rows: list[Row]
+    ) -> None:
+        """Some archives cut a list of objects without a word, but their counts give it away."""
+        level: Level = "series" if UID_OF["series"] in parents else "study"
+        count = f"NumberOf{level.title()}RelatedInstances"
+        keys = {path_of(BY_KEYWORD[key]): text for key, text in {**parents, count: ""}.items()}
+        stated = (attributes_in(row).get(count, "") for row in await finder.find(level, keys))
+        if sum(int(number) for number in stated if number.isdecimal()) > len(rows):
+            raise Refused(502, f"{self._name} cut its answer short", "raise its limit on results")
 
     def _match(self, row: Row, query: Query, wanted: Criteria) -> Match | None:
         found, paths = attributes_in(row), {path for path, _, _, _ in row}

@@ -100,7 +100,7 @@ def _narrowing(attribute: Attribute, column: Any, value: str) -> Any:
         as_text = sqlalchemy.func.replace(text, "-", "").between(low, f"{high}z")
         return as_text if textual else _between_days(column, low, high)
     if test.kind == "one of":
-        return text.in_(test.values)
+        return (text if attribute.vr == "UI" else sqlalchemy.func.trim(text)).in_(test.values)
     likes = {re.sub(r"[^a-z0-9]+", "%", f"{pattern}*".lower()) for pattern in test.values}
     return sqlalchemy.or_(*map(sqlalchemy.func.lower(text).like, likes))
 

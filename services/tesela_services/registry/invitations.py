@@ -47,7 +47,7 @@ class Invitations:
             if found is None:
                 reason = "this VO did not issue it, or it was altered"
             elif found["used_by"] not in (None, key):
-                reason = "it has been used on another machine"
+                reason = "it has been used on another machine, or by a site since destroyed"
             elif found["withdrawn"]:
                 reason = "it was withdrawn, or replaced by a newer one"
             elif found["expires"] < time.time():

@@ -39,7 +39,7 @@ class Storage:
             BACKENDS[str(node.config.settings["backend"])](node.data),
             catalogue,
             Eouids(node.data / "lease.json"),
-            SiteKey(node.data / "key.json", self._site, node.caller, lambda: catalogue.count() > 0),
+            SiteKey(node.data / "key.json", node, lambda: catalogue.count() > 0),
             on_change=lambda: loop.call_soon_threadsafe(changed.set),
         )
         self.feed = IndexFeed(self.archive, IndexerClient(node.caller, needs["indexer"]), changed)

@@ -10,12 +10,12 @@ from pathlib import Path
 from Crypto.Protocol.SecretSharing import Shamir
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from ..contract.caller import Caller
 from ..contract.clients import KeyServerClient
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Record
 from ..contract.messages import Share, Sharing, SharingOrder
 from ..contract.names import Address
+from ..runtime.node import Node
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +56,9 @@ def _moved(sharing: Sharing, addresses: Iterable[Address]) -> Sharing:
 
 
 class SiteKey:
-    def __init__(self, path: Path, site: str, caller: Caller, in_use: Callable[[], bool]) -> None:
-        self._path, self._site, self._caller, self._in_use = path, site, caller, in_use
+    def __init__(self, path: Path, node: Node, in_use: Callable[[], bool]) -> None:
+        self._path, self._site, self._caller, self._in_use = path, node.me.site, node.caller, in_use
+        self._standing = node.standing
         self._record = KeyRecord.load(path)
         self._private: X25519PrivateKey | None = None
         self._rebuilding: asyncio.Task[X25519PrivateKey] | None = None
@@ -74,6 +75,8 @@ class SiteKey:
 
     def public(self) -> X25519PublicKey:
         """Only known once the shares are safe, so nothing is sealed to a key that could be lost."""
+        if self._standing.revoked:
+            raise Refused(503, f"{self._site} was removed from its VO, and could not read it back")
         return X25519PublicKey.from_public_bytes(bytes.fromhex(self._shared().public_key))
 
     async def private(self) -> X25519PrivateKey:

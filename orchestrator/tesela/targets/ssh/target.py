@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import threading
 import time
@@ -79,9 +80,7 @@ class SshTarget:
         command = shlex.join(["env", "LC_ALL=C", *sudo, "python3", "-I", "-c", _BOOT])
         status, output = self._connection.run(command, given, awaited, REQUEST_SECONDS)
         last = (output.decode(errors="replace").strip().splitlines() or [""])[-1]
-        if status == _TOO_OLD or (
-            "python3" in last and "not" in last.lower() and "allowed" not in last
-        ):
+        if status == _TOO_OLD or (status and re.search(r"python3.*(not found|No such file)", last)):
             raise Unreachable(
                 f"cannot use {who}: it lacks Python 3.11 or newer", "install python3 there"
             )

@@ -1,5 +1,6 @@
 """C-FIND (PS3.4 C.4.1). Keys of any level may be given at any level."""
 
+import re
 import time
 from typing import Any
 
@@ -12,6 +13,7 @@ from .exchange import CANCELLED, FIND, LEVEL, PENDING, SUCCESS, Exchange, keys_i
 _PARTIAL = 0xC001  # C-FIND has no warning, and success would hide what is missing.
 _RETRIEVE_AE_TITLE = "00080054"
 _UNIQUE = {"patient": "00100020", "study": "0020000D", "series": "0020000E", "instance": "00080018"}
+_CREATOR = re.compile(r"[13579BDF]00[1-9A-F].$")
 _QUEUED = 16
 
 
@@ -19,13 +21,17 @@ def find(exchange: Exchange) -> None:
     level, values = exchange.identifier()
     keys, visible = keys_in(values), visible_at(level)
     # A count of another level can only be a return key, and is left empty.
-    counts = {f"{tag:08X}" for tag, one in BY_TAG.items() if one.derived and one not in visible}
+    returned = {f"{tag:08X}" for tag, one in BY_TAG.items() if one.derived and one not in visible}
+    # A private creator narrows the search only along with a value from its block.
+    given = [path for path, _, _, text in keys if text]
+    blocks = {f"{path[:-4]}00{path[-4:-2]}" for path in given}
+    returned |= {path for path in given if _CREATOR.search(path) and path not in blocks}
     extended = exchange.link.acceptor.sop_class_extended.get(
         exchange.request.AffectedSOPClassUID, b""
     )
     query = Query(
         level=level,
-        match={path: text for path, _, _, text in keys if text and path not in counts},
+        match={path: text for path, _, _, text in keys if text and path not in returned},
         include=tuple({path[:8] for path, _, _, _ in keys}),
         fuzzy=extended[2:3] == b"\1",
     )

@@ -93,6 +93,9 @@ class Entity(AE):
             raise Unreachable(
                 f"{peer} {how}", f"check its address, and that it admits {self.ae_title}"
             )
+        # Its own thread would take answers from under the caller, and give up on a long wait.
+        receive, link.network_timeout = link.dimse.get_msg, None
+        vars(link.dimse)["get_msg"] = lambda block=False: receive(True) if block else (None, None)
         return link
 
 

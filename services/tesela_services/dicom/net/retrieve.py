@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import logging
-import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,8 +13,9 @@ from ...contract.attachments import Peer
 from ...contract.errors import BadInput, Problem, Refused
 from ...contract.messages import Match, Query
 from ..head import MAX_HEAD, read_head
+from ..matching import comparable
 from ..transcode import AS_STORED, UNCOMPRESSED
-from ..values import attributes_in
+from ..tree import attributes_in
 from .exchange import CANCELLED, PENDING, SUCCESS, Exchange
 from .peers import Entity
 from .sending import send_object
@@ -82,18 +82,11 @@ class _Onward(_Back):
             except Problem as problem:
                 self._dead = None if "refuses" in problem.message else problem
                 raise
-            # Its own thread would take the answers that `send_object` waits for.
-            self.link._reactor_checkpoint.clear()
-            while not self.link._is_paused and self.link.is_alive():
-                time.sleep(0.0005)
-            time.sleep(0.002)
         return super().contexts(sop_class, stored)
 
     def close(self) -> None:
         link, self.link = self.link, None
         if link:
-            link.dul._idle_timer.restart()
-            link._reactor_checkpoint.set()
             link.release()
 
 
@@ -106,7 +99,14 @@ def retrieve(exchange: Exchange) -> None:
             _UNKNOWN_DESTINATION, comment="it is not among the inventory's destinations"
         )
         return None
-    matches, gap = exchange.search(_query(exchange))
+    query = _query(exchange)
+    matches, gap = exchange.search(query)
+    if (
+        "StudyInstanceUID" not in query.match
+        and "PatientID" in query.match
+        and _of_several(matches)
+    ):
+        raise BadInput("several patients have that ID: name the issuer, or call one site")
     if len(matches) > _MAX_COUNT:
         raise BadInput(f"cannot send over {_MAX_COUNT} objects at once")
     copies: dict[str, list[Match]] = {}
@@ -163,8 +163,17 @@ def _query(exchange: Exchange) -> Query:
     return Query(level="instance", match=match)
 
 
+def _of_several(matches: Sequence[Match]) -> bool:
+    """Whether these may be different people, from different sites or issuers."""
+    issuers = [match.attributes["IssuerOfPatientID"] for match in matches]
+    names = {comparable("PN", match.attributes["PatientName"]) for match in matches}
+    return len(set(issuers)) > 1 or (len(names) > 1 and len({match.site for match in matches}) > 1)
+
+
 def _send_any(exchange: Exchange, way: _Back, holders: list[Match], number: int) -> tuple[int, str]:
     """From the first holder that can give it."""
+    if _of_several(holders):
+        return _ALL_FAILED, "sites hold different objects under one UID: call one site"
     reason = ""
     for match in holders:
         try:

@@ -40,3 +40,8 @@ def _choice(one: MimeType) -> Choice:
 
 def unacceptable(*offers: str) -> Refused:
     return Refused(406, "cannot give that media type", f"accept {' or '.join(offers)}")
+
+
+def require_json(request: web.Request) -> None:
+    if not any(one.takes(JSON) or one.takes("application/json") for one in choices(request)):
+        raise unacceptable(JSON)

@@ -11,8 +11,8 @@ from ..resources import ROOT
 from ..source import Held
 from ..transcode import AS_STORED, part10
 from .accept import BYTES, DICOM, Choice, unacceptable
+from .look import Look
 from .metadata import bulk
-from .render import Look, render
 
 _CODECS = {
     "image/jpeg": ("4.50", "4.51", "4.57", "4.70"),
@@ -41,6 +41,9 @@ def whole(syntaxes: Sequence[str], held: Held) -> Parts:
 
 def pictures(numbers: Sequence[int], look: Look, kind: str, held: Held) -> Parts:
     with held.open() as file, library_errors("render it"):
+        # It needs libstdc++, and a machine without that must still store and serve.
+        from .render import render
+
         parsed = Parsed(file)
         for number in numbers if "Rows" in parsed.dataset and parsed.spans else ():
             yield {"Content-Type": kind}

@@ -16,6 +16,7 @@ from ...runtime.web import Route, body
 from ..keys import key_for, normalised, path_for, vr_of
 from ..resources import ROOT, Resource, missing_warning, origin, warning
 from ..tree import CHARACTER_SET, UTF_8, as_json, nested, values_in
+from .accept import JSON, require_json
 
 DEFAULT_PAGE = 1000
 
@@ -38,6 +39,7 @@ def routes(
     """`root_of` gives the path under which a site's objects can be retrieved here."""
 
     async def qido(level: Level, request: web.Request) -> web.Response:
+        require_json(request)
         query = _query(level, request)
         answer = await search(request, query.model_copy(update={"limit": query.limit + 1}))
         base, more = origin(request), len(answer.matches) > query.limit
@@ -46,7 +48,7 @@ def routes(
         ]
         response = web.Response(
             body=json.dumps(page, ensure_ascii=False).encode(),
-            content_type="application/dicom+json",
+            content_type=JSON,
         )
         notes, asked = missing_warning(answer.missing_sites), request.query.get("limit")
         if more and (asked is None or int(asked) > query.limit):

@@ -17,10 +17,10 @@ from ..resources import RETRIEVE_PATHS, ROOT, URI_PATHS, Resource, root_for
 from ..source import Held, Source, in_thread
 from ..transcode import AS_STORED
 from . import parts
-from .accept import BYTES, DICOM, JSON, choices, unacceptable
+from .accept import BYTES, DICOM, JSON, choices, require_json, unacceptable
+from .look import FORMATS, Look
 from .metadata import metadata
 from .parts import Parts
-from .render import FORMATS, Look
 
 MAX_FRAMES_ASKED = 10_000
 THUMBNAIL = (128, 128)
@@ -115,8 +115,7 @@ class _Wado:
         return await self._send(request, partial(parts.whole, syntaxes), multipart)
 
     async def metadata(self, request: web.Request) -> web.StreamResponse:
-        if not any(one.takes(JSON) or one.takes("application/json") for one in choices(request)):
-            raise unacceptable(JSON)
+        require_json(request)
         root = root_for(request)
 
         def make(held: Held) -> Parts:

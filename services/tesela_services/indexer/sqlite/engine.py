@@ -9,6 +9,7 @@ from ...contract.attributes import LEVELS, UID_OF, visible_at
 from ...contract.messages import Attributes, Change, Level, Match, Query
 from ...dicom import names
 from ...dicom.matching import comparable
+from ...dicom.tree import attributes_in
 from ...runtime.database import Database
 from ..engine import patient_of
 from . import terms
@@ -72,9 +73,9 @@ class SqliteEngine:
 
     def apply(self, changes: Sequence[Change]) -> None:
         with self._database.transaction() as db:
-            known = Terms(db)
+            known, shrunk = Terms(db), set[int]()
             for change in changes:
-                _remove(db, known, change.instance)
+                shrunk.update(_remove(db, known, change.instance))
                 if change.attributes is not None:
                     study = _merge(db, "study", patient_of(change.attributes), change.attributes)
                     series = _merge(db, "series", study, change.attributes)
@@ -82,6 +83,8 @@ class SqliteEngine:
                         series, _merge(db, "instance", series, change.attributes), change.values
                     )
                 db.execute("UPDATE following SET position = ?", [change.position])
+            for study in shrunk:
+                _refill(db, known, study)
         if any(change.attributes is None for change in changes):
             self._database.checkpoint()
 
@@ -90,13 +93,18 @@ class SqliteEngine:
             return search(db, query)
 
 
-def _merge(db: sqlite3.Connection, level: Level, parent: str | int, attributes: Attributes) -> int:
+def _merge(
+    db: sqlite3.Connection,
+    level: Level,
+    parent: str | int,
+    attributes: Attributes,
+    afresh: bool = False,
+) -> int:
     """Add a row, or fill in the values that it lacks: a report often has fewer than its images."""
     uid = UID_OF[level]
-    row = db.execute(
-        f"SELECT id, shown FROM {level} WHERE {uid} = ? AND parent = ?", (attributes[uid], parent)
-    ).fetchone()
-    known = json.loads(row["shown"]) if row else {}
+    sql = f"SELECT id, shown FROM {level} WHERE {uid} = ? AND parent = ?"
+    row = db.execute(sql, (attributes[uid], parent)).fetchone()
+    known = json.loads(row["shown"]) if row and not afresh else {}
     shown = {
         a.keyword: known.get(a.keyword) or attributes.get(a.keyword, "") for a in _STORED[level]
     }
@@ -118,24 +126,41 @@ def _merge(db: sqlite3.Connection, level: Level, parent: str | int, attributes: 
     return cursor.lastrowid or 0
 
 
-def _remove(db: sqlite3.Connection, known: Terms, uid: str) -> None:
-    """With its series, its study and its patient's name, where it was their last object."""
+def _refill(db: sqlite3.Connection, known: Terms, study: int) -> None:
+    """A study and its series may have had values from an object that has gone."""
+    sql = """SELECT study.parent, i.parent, i.id FROM study JOIN series s ON s.parent = study.id
+             JOIN instance i ON i.parent = s.id WHERE study.id = ? ORDER BY i.id"""
+    seen: set[int] = set()
+    for patient, series, instance in db.execute(sql, [study]).fetchall():
+        attributes = attributes_in(known.of(instance, None))
+        if UID_OF["study"] in attributes:  # Of a damaged object, nothing was read.
+            _merge(db, "study", patient, attributes, afresh=not seen)
+            _merge(db, "series", study, attributes, afresh=series not in seen)
+            seen.add(series)
 
-    def if_empty(level: str, below: str, key: int, returned: str) -> list[sqlite3.Row]:
+
+def _remove(db: sqlite3.Connection, known: Terms, uid: str) -> list[int]:
+    """With its series, study and patient's name, where it was their last. Returns its study."""
+    sql = """SELECT i.id, s.id, study.id, PatientName FROM instance i
+             JOIN series s ON s.id = i.parent JOIN study ON study.id = s.parent
+             WHERE SOPInstanceUID = ?"""
+    if (found := db.execute(sql, [uid]).fetchone()) is None:
+        return []
+    instance, series, study, name = found
+
+    def delete_if_empty(level: str, below: str, key: int) -> bool:
         childless = f"NOT EXISTS (SELECT 1 FROM {below} WHERE parent = :id)"
-        return db.execute(
-            f"DELETE FROM {level} WHERE id = :id AND {childless} RETURNING {returned}", {"id": key}
-        ).fetchall()
+        return (
+            db.execute(f"DELETE FROM {level} WHERE id = :id AND {childless}", {"id": key}).rowcount
+            > 0
+        )
 
-    for instance, series in db.execute(
-        "DELETE FROM instance WHERE SOPInstanceUID = ? RETURNING id, parent", [uid]
-    ).fetchall():
-        known.remove("instance", instance)
-        for [study] in if_empty("series", "instance", series, "parent"):
-            known.remove("series", series)
-            for [name] in if_empty("study", "series", study, "PatientName"):
-                if not db.execute("SELECT 1 FROM study WHERE PatientName = ?", [name]).fetchone():
-                    db.executemany(
-                        "DELETE FROM name_key WHERE key = ? AND name = ?",
-                        [(key, name) for key in names.index_keys(name)],
-                    )
+    db.execute("DELETE FROM instance WHERE id = ?", [instance])
+    known.remove("instance", instance)
+    if delete_if_empty("series", "instance", series):
+        known.remove("series", series)
+    delete_if_empty("study", "series", study)
+    if not db.execute("SELECT 1 FROM study WHERE PatientName = ?", [name]).fetchone():
+        keys = [(key, name) for key in names.index_keys(name)]
+        db.executemany("DELETE FROM name_key WHERE key = ? AND name = ?", keys)
+    return [study]

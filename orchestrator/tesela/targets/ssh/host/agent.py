@@ -79,8 +79,7 @@ class Host:
         for name, (host, port) in ports.items():
             try:
                 family = socket.AF_INET6 if ":" in host else socket.AF_INET
-                if port not in held:
-                    socket.create_server((host, port), family=family).close()
+                socket.create_server((host, 0 if port in held else port), family=family).close()
             except OSError as error:
                 taken = error.errno == errno.EADDRINUSE
                 return [name, f"port {port} is in use" if taken else f"it has no address {host}"]
