@@ -105,13 +105,15 @@ def test_a_move_that_fails_never_looks_like_success(site):
 
 
 def test_a_find_and_a_move_can_be_cancelled(site):
-    stow(
-        site.web,
-        site.at["a"]["dicomweb"],
-        *(dataset(StudyInstanceUID="1.7", SeriesInstanceUID="1.7.1") for _ in range(400)),
+    # The answers outgrow the sockets' buffers, so they cannot all be sent before the C-CANCEL.
+    long = dict.fromkeys(
+        ("ImageComments", "PatientComments", "AdditionalPatientHistory"), "x" * 10_000
     )
-    keys = {"StudyInstanceUID": "1.7", "SeriesInstanceUID": "1.7.1", "SOPInstanceUID": ""}
-    found, said = received("findscu", site.at["a"], "IMAGE", keys, "--cancel", 1)
+    keys = {"StudyInstanceUID": "1.7", "SeriesInstanceUID": "1.7.1"}
+    stow(site.web, site.at["a"]["dicomweb"], *(dataset(**keys, **long) for _ in range(400)))
+    found, said = received(
+        "findscu", site.at["a"], "IMAGE", keys | dict.fromkeys(long, ""), "--cancel", 1
+    )
     assert "Final Find Response (Cancel" in said and len(found) < 400
     got, said = moved(site, "centre", "STUDY", {"StudyInstanceUID": "1.7"}, "--cancel", 2)
     assert "Final Move Response (Cancel" in said and len(got) < 400
