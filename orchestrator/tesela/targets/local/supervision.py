@@ -56,6 +56,7 @@ class Supervision:
         ]
         program = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
         environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
+        environment["OPENBLAS_NUM_THREADS"] = "1"  # A process that forks should have no threads.
         with (
             open(root / units.SUPERVISOR_LOCK, "ab") as lock,
             open(root / units.SUPERVISOR_LOG, "ab") as log,

@@ -48,7 +48,8 @@ class Supervisor:
         self._root, self._vo, self._label = root, vo, label
         self._watched = {unit.parent: _Watched() for unit in root.glob(f"*/*/{units.UNIT}")}
 
-    def run(self, wake: int) -> None:
+    def run(self, wake: int, later: list[str]) -> None:
+        """The modules in `later` load while the first services, forked without them, start."""
         signalled, notifier = os.pipe()
         os.set_blocking(notifier, False)
         signal.set_wakeup_fd(notifier, warn_on_full_buffer=False)
@@ -62,6 +63,8 @@ class Supervisor:
                 except (OSError, Problem) as error:
                     print(f"cannot start {folder}: {error}", file=sys.stderr, flush=True)
                     watched.due = time.monotonic() + 1
+            while later:
+                _preload(later.pop())
             now = time.monotonic()
             pause = min(
                 (
@@ -125,6 +128,8 @@ class Supervisor:
             if unit.run != watched.run:
                 watched.run, watched.pause, watched.ending = unit.run, 0.0, ""
             watched.started = time.monotonic()
+            if unit.module and f"{unit.module}.service" not in sys.modules:
+                _preload(unit.module)
             if last and last.alive:
                 watched.process = last
             elif child := os.fork():
@@ -174,11 +179,9 @@ def _log_to(path: Path) -> None:
     os.dup2(descriptor, 2)
 
 
-def _preload(modules: list[str]) -> None:
+def _preload(module: str) -> None:
     gc.disable()
-    # pydicom loads this if it can, only to download its own test files.
-    sys.modules["requests"] = None  # type: ignore[assignment]
-    for module in modules:
+    with contextlib.suppress(ImportError):  # The service then says why, in its own log.
         importlib.import_module(f"{module}.service")
     models = [Model]
     while models:
@@ -197,8 +200,9 @@ def main() -> None:
     Process.current(software).save(root / units.SUPERVISOR)
     # Opened before the units are listed, so each unit is either listed or announced.
     wake = os.open(root / units.WAKE, os.O_RDWR)
-    _preload(modules)
-    Supervisor(root, vo, label).run(wake)
+    # pydicom loads this if it can, only to download its own test files.
+    sys.modules["requests"] = None  # type: ignore[assignment]
+    Supervisor(root, vo, label).run(wake, modules)
 
 
 if __name__ == "__main__":
