@@ -79,6 +79,12 @@ def test_a_demo_in_confined_containers_that_up_repairs_and_destroy_removes(vo, i
     assert [name for name, pid in vo.pids().items() if pid != pids[name]] == ["peset/storage"]
     assert len(vo.json("get", sent.StudyInstanceUID)["files"]) == 1
 
+    indexer = container_of(vo, "peset/indexer")
+    docker("rename", indexer, f"{vo.name}-renamed")
+    docker("network", "disconnect", *inspect(indexer)["NetworkSettings"]["Networks"], indexer)
+    assert [step["service"] for step in vo.json("up")["steps"]] == ["indexer"]
+    assert owned(f"org.tesela.vo={vo.name}") == [containers, networks, volumes]
+
     bystander = docker("volume", "create", f"tesela_{vo.name}_bystander")
     try:
         vo.run("destroy", "--yes")

@@ -274,3 +274,11 @@ def test_get_saves_the_rest_of_a_study_and_names_the_damaged_object(vo):
     report = vo.json("get", "1.2.3", status=1)
     assert len(report["files"]) == 2
     assert [sent[1].SOPInstanceUID in one["reason"] for one in report["failed"]] == [True]
+
+
+def test_a_site_whose_data_is_gone_is_not_started_empty_unasked(vo):
+    vo.up("a")
+    vo.run("down")
+    shutil.rmtree(vo.state / "local/a/storage")
+    assert "the data of a/storage is gone" in vo.run("up", status=2).stderr
+    vo.run("up", "--yes")

@@ -164,8 +164,9 @@ def test_the_inspection_finds_each_fault(vo, images, tmp_path):
             "stops cleanly on SIGTERM",
             "centre/ontology ended with 143",
         ),
+        ("link", "rm /opt/tesela/health.py", "starts and passes check", "fails at trial/link"),
     ],
-    ids=["missing module", "drops data", "dies on SIGTERM"],
+    ids=["missing module", "drops data", "dies on SIGTERM", "broken health check"],
 )
 def test_a_broken_image_fails_its_trial_for_the_right_reason(
     vo, images, service, change, check, reason
@@ -174,3 +175,13 @@ def test_a_broken_image_fails_its_trial_for_the_right_reason(
         failed = verdicts(vo, image, status=1)
     assert list(failed) == [check]
     assert reason in failed[check]
+
+
+def test_a_cancelled_validation_leaves_nothing_and_no_old_report(vo, images):
+    before, report = owned("org.tesela.site=trial"), vo.folder / "junit.xml"
+    report.write_text("<passed/>")
+    job = vo.spawn("image", "validate", images["ontology"]["id"], "--junit", report)
+    eventually(lambda: owned("org.tesela.site=trial")[0] != before[0], 300)
+    job.terminate()
+    assert "Traceback" not in job.communicate()[1]
+    assert (job.returncode, owned("org.tesela.site=trial"), report.read_text()) == (130, before, "")

@@ -103,6 +103,7 @@ BOMB = "a0: &a0 [x,x,x,x,x,x,x,x,x]\n" + "".join(
             "port 2000 is also sites.a.storage.dimse_port",
             "change",
         ),
+        ("vo: x\ntarget:\n  kind: docker\n  images: {storge: x}", 4, 'mean "storage"', "storage"),
         ("vo: x\nsites:\n\ta:", 3, "not YAML", "tabs"),
         ("sites: {a: }", 1, '"vo" is missing', "vo:"),
         ("", 1, '"vo" is missing', "vo:"),

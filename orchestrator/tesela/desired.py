@@ -75,6 +75,7 @@ class Desired(Model):
     directory: Directory
     key_servers: dict[str, dict[str, Address]]  # by view, then by site
     attached: dict[str, str]  # by place: the version of the archives that it reaches
+    keepers: tuple[str, ...]  # services that should have data already
     seat: str  # the place whose operator runs this command
     relay: Address | None  # where a joining site dials
     departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet

@@ -22,7 +22,7 @@ class Engine:
         self._lock = threading.Lock()
 
     @contextlib.contextmanager
-    def doing(self, what: str) -> Iterator[Any]:
+    def doing(self, what: str, remedy: str = "mend that, and try again") -> Iterator[Any]:
         import docker
         import requests
         import urllib3
@@ -33,9 +33,7 @@ class Engine:
             yield self._api
         except docker.errors.APIError as error:
             reason = str(error.explanation or error).strip()
-            raise Problem(
-                f"cannot {what}: Docker says: {reason}", "mend that, and try again"
-            ) from None
+            raise Problem(f"cannot {what}: Docker says: {reason}", remedy) from None
         except (
             docker.errors.DockerException,
             requests.RequestException,

@@ -39,6 +39,7 @@ def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
         ports=ports.assign(wanted, old.ports, others),
         targets=tuple(({one.key: one for one in old.targets} | used).values()),
         proven=old.proven,
+        keepers=old.keepers,
         listed=tuple(sorted({*old.listed, *spec.inventory.sites})),
         idle=tuple(key for key in old.idle if key not in used),
         inventory_file=str(file.resolve()) if file else old.inventory_file,
@@ -78,6 +79,7 @@ class Federation:
             software=software,
             zones=zones,
             listed=self.state.listed,
+            keepers=self.state.keepers,
             attached=attached,
         )
         return resolve(spec, givens)

@@ -26,6 +26,8 @@ from .state import Home
 from .targets import Target, target_kinds
 from .trust import Root
 
+_KEEPERS = ("archive", "authority", "templates")
+
 
 class Audience(Protocol):
     def waiting(self) -> None:
@@ -110,14 +112,16 @@ async def _settle(federation: Federation, report: Report) -> None:
     for target in federation.targets.values():
         with contextlib.suppress(Unreachable):
             await asyncio.to_thread(target.settle)
-    removals = (report.outcomes[step.id] for step in report.steps if step.action == "remove")
-    if all(outcome.state == "done" for outcome in removals):
-        state = federation.home.require()
-        inventory, used = state.spec.inventory, state.spec.inventory.targets()
-        idle = tuple(one.key for one in state.targets if one.key not in used)
-        federation.home.save(
-            state.model_copy(update={"listed": tuple(sorted(inventory.sites)), "idle": idle})
-        )
+    state, inventory = federation.home.require(), federation.state.spec.inventory
+    failed = [step for step in report.steps if report.outcomes[step.id].state != "done"]
+    unstarted = {str(step.ref) for step in failed if step.action in STARTS} - set(state.keepers)
+    keepers = {str(i) for i in federation.desired.instances if i.managed and i.role in _KEEPERS}
+    changes: dict[str, object] = {"keepers": tuple(sorted(keepers - unstarted))}
+    if not any(step.action == "remove" for step in failed):
+        used = inventory.targets()
+        changes["idle"] = tuple(one.key for one in state.targets if one.key not in used)
+        changes["listed"] = tuple(sorted(inventory.sites))
+    federation.home.save(state.model_copy(update=changes))
 
 
 async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]:

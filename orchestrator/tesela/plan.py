@@ -14,6 +14,7 @@ from .sharing import Holdings, Terms, lost_shares, reason_to_split, sharing_orde
 
 Action = Literal[
     "start",
+    "start-empty",
     "restart",
     "supervise",
     "listen",
@@ -23,7 +24,7 @@ Action = Literal[
     "publish",
     "remove",
 ]
-STARTS: tuple[Action, ...] = ("start", "restart", "supervise", "listen")
+STARTS: tuple[Action, ...] = ("start", "start-empty", "restart", "supervise", "listen")
 # What a key's shares pass through or go to.
 _ON_THE_WAY = ("key-holder", "link", "relay")
 
@@ -121,7 +122,7 @@ def _starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
     steps = {
         instance.ref: _step(change[0], instance, change[1])
         for instance in desired.instances
-        if instance.managed and (change := _change(instance, observed.get(instance.ref)))
+        if instance.managed and (change := _change(instance, observed.get(instance.ref), desired))
     }
     ordered = {}
     for ref, step in steps.items():
@@ -132,7 +133,9 @@ def _starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
     return ordered
 
 
-def _change(instance: Instance, seen: Seen | None) -> tuple[Action, str] | None:
+def _change(instance: Instance, seen: Seen | None, desired: Desired) -> tuple[Action, str] | None:
+    if seen is None and str(instance) in desired.keepers:
+        return "start-empty", "its data is gone"
     if seen is None:
         return "start", "it is not there"
     found = seen.found

@@ -24,6 +24,7 @@ class Givens(Model):
     software: dict[str, str]  # by `software_key`
     zones: dict[str, Zone]  # by target
     attached: dict[str, str] = {}  # by place: the version of its attachments
+    keepers: tuple[str, ...] = ()
     listed: tuple[str, ...] = ()  # the sites that the registry may know of
 
 
@@ -77,6 +78,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             for view in set(routing.views.values())
         },
         seat=spec.seat,
+        keepers=givens.keepers,
         attached=givens.attached,
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),

@@ -118,6 +118,9 @@ class Routing:
 
     def seen_by(self, viewer: Ref, peer: Ref, port: str = "https") -> Address:
         if self.description(peer).role == "relay" and self.description(viewer).role == "link":
+            target = self.targets[viewer.site]
+            if target == self.targets[CENTRE]:
+                return self._direct(target, peer, "tunnel")
             host, port = self.relay_host(viewer), "tunnel"
         elif viewer.site == peer.site:
             contained = self.zone(viewer).contained

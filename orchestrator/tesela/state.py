@@ -39,6 +39,8 @@ class State(Record):
     listed: tuple[str, ...] = ()
     # The targets where nothing runs any more. They are not looked at, and may be gone for good.
     idle: tuple[str, ...] = ()
+    # The services that have run and hold what nothing could rebuild, so that its loss is noticed.
+    keepers: tuple[str, ...] = ()
     inventory_file: str | None = None
 
 

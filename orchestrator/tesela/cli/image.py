@@ -118,7 +118,12 @@ def validate(
 
     engine, results = Engine(), []
     for file in filter(None, (junit, report)):
-        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            # Now, so that an earlier run's verdict cannot pass for this one's.
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(b"")
+        except OSError as error:
+            raise BadInput(f"cannot write {file}: {error.strerror}", "name another file") from None
     if not images:
         _built(engine, recipes := _recipes(inventory, base), as_json)
         images = [recipe.tag for recipe in recipes]

@@ -14,7 +14,7 @@ from ..apply import Outcome
 from ..plan import Step
 from .output import confirm, err, out, say, table, text
 
-_ACTION_STYLES = {"start": "green", "restart": "yellow", "remove": "red"}
+_ACTION_STYLES = {"start": "green", "restart": "yellow", "remove": "red", "start-empty": "red"}
 _MAX_ROWS = 20
 
 
@@ -44,6 +44,8 @@ class Watcher:
         say("Waiting for another tesela command that is changing this VO.", to=err)
 
     def approve(self, steps: Sequence[Step]) -> None:
+        if emptied := [str(step.ref) for step in steps if step.action == "start-empty"]:
+            confirm(f"the data of {', '.join(emptied)} is gone, so this starts afresh", self._yes)
         agreed = (self._removable, CENTRE) if self._removable else ()
         if removed := [str(s.ref) for s in steps if s.action == "remove" and s.site not in agreed]:
             if not self._yes:

@@ -165,7 +165,7 @@ def _quoted(text: str) -> str:
 def pull(engine: Engine, name: str) -> str:
     """Unless the engine has it already."""
     if not engine.image(name):
-        with engine.doing(f"pull {name}") as api:
-            events = api.pull(name, stream=True, decode=True)
-            follow(events, f"pull {name}", "check the name, and `docker login`")
+        remedy = "check the name against `tesela image list`, the registry, and `docker login`"
+        with engine.doing(f"pull {name}", remedy) as api:
+            follow(api.pull(name, stream=True, decode=True), f"pull {name}", remedy)
     return name

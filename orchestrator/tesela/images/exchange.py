@@ -36,6 +36,8 @@ def listed(engine: Engine, recipes: Sequence[Recipe]) -> list[dict[str, Any]]:
 
 def save(engine: Engine, recipes: Sequence[Recipe], file: Path) -> None:
     """A name that ends in .gz or .tgz is compressed. The file appears only when it is whole."""
+    if not file.parent.is_dir():
+        raise BadInput(f"cannot write {file}: there is no such folder", "make it, or name another")
     draft = file.with_name(f".{file.name}.part")
     try:
         packed = file.suffix in (".gz", ".tgz")
@@ -57,6 +59,10 @@ def load(engine: Engine, file: Path) -> list[str]:
 
 
 def _remote(recipe: Recipe, repository: str) -> tuple[str, str]:
+    if "://" in repository:
+        raise BadInput(
+            f"cannot use {repository!r} as a repository", "leave out http:// or https://"
+        )
     name, _, tag = recipe.tag.removeprefix("tesela/").partition(":")
     return f"{repository.rstrip('/')}/{name}", tag
 

@@ -17,7 +17,6 @@ BASE_VARIABLE = "TESELA_BASE_IMAGE"
 USER = 10001
 VOLUME, HOME = "/srv/tesela", "/srv/tesela/home"
 SBOM = "opt/tesela/sbom.cdx.json"
-HEALTH_COMMAND = ["python3", "-IS", "/opt/tesela/health.py"]
 SERVICE_LABEL = "org.tesela.service"
 
 

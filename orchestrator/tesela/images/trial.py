@@ -3,6 +3,7 @@
 import asyncio
 import os
 import secrets
+import signal
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,9 +24,10 @@ from .. import lifecycle, synthetic, transfer
 from ..apply import Outcome
 from ..federation import Federation, opened
 from ..plan import Step
+from ..routing import LOOPBACK
 from ..spec.description import Description
 from ..spec.inventory import Inventory
-from ..spec.load import Spec
+from ..spec.load import Spec, built_in
 from ..state import Home
 
 STAGES = ("starts and passes check", "stops cleanly on SIGTERM", "data survives a restart")
@@ -59,9 +61,16 @@ def trial(
     places: dict[str, Any] = {CENTRE: {"services": []}, _SITE: {"services": []}}
     for name, description in own.items():
         places[_SITE if description.runs_at(centre=False) else CENTRE]["services"].append(name)
+    if any(built_in()[name].only_with_links for name in images.keys() - own.keys()):
+        places[CENTRE]["relay"], places[_SITE]["link"] = {"listen": LOOPBACK}, {}
+    own = {name: one.model_copy(update={"image": images[name]}) for name, one in own.items()}
     inventory = {
         "vo": f"trial-{secrets.token_hex(4)}",
-        "target": {"kind": "docker", "base": base, "images": dict(images)},
+        "target": {
+            "kind": "docker",
+            "base": base,
+            "images": {name: images[name] for name in images.keys() - own.keys()},
+        },
         "centre": places[CENTRE],
         "sites": {_SITE: places[_SITE]},
     }
@@ -78,7 +87,13 @@ def trial(
                     return
                 yield stage, ""
         finally:
-            lifecycle.destroy(home, run.audience)
+            # A second interruption would leave containers, and delete the record of them.
+            before = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
+            try:
+                lifecycle.destroy(home, run.audience)
+            finally:
+                for number, handler in before.items():
+                    signal.signal(number, handler)
 
 
 class _Trial:
@@ -98,6 +113,9 @@ class _Trial:
     async def start(self) -> None:
         await self._up()
         async with opened(self._home) as federation:
+            for instance in federation.desired.instances:
+                if complaint := federation.target_of(instance).health(instance):
+                    raise Problem(f"the image's own health check fails at {instance}: {complaint}")
             await self._kept.leave(federation)
 
     async def stop(self) -> None:

@@ -42,7 +42,9 @@ class Spec(Model):
         return target_class(self.inventory.target_of(site).kind).elsewhere
 
     def is_linked(self, site: str) -> bool:
-        """Whether it is on another machine than the centre."""
+        """Whether it is on another machine than the centre, or has been given a link anyway."""
+        if site != CENTRE and self.inventory.sites[site].link is not None:
+            return True
         apart = self.inventory.target_of(site).key != self.inventory.target_of(CENTRE).key
         return apart and (self.is_elsewhere(site) or self.is_elsewhere(CENTRE))
 

@@ -89,7 +89,7 @@ class Target(Protocol):
     def write(self, ref: Ref, name: str, content: bytes) -> None: ...
 
     def health(self, instance: Instance) -> str:
-        """Run the health check beside one of Tesela's services. Returns its complaint, if any."""
+        """Run the service's health check, beside it. Returns its complaint, if any."""
 
     def logs(self, ref: Ref, lines: int) -> list[str]: ...
 

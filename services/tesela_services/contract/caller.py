@@ -23,7 +23,12 @@ M = TypeVar("M", bound=Model)
 DEADLINE = 15.0
 CONNECT_DEADLINE = 5.0
 SILENCE_DEADLINE = 120.0
+_STALE_CONNECTIONS = 3
 _FAILURES = (aiohttp.ClientError, HttpProcessingError, TimeoutError)
+
+
+class _Dropped(Unreachable):
+    """A connection that was open ended without an answer."""
 
 
 class Way(NamedTuple):
@@ -133,7 +138,13 @@ class Caller:
             issuer = await issuer_at(way, tls_name(self._vo, to))
             if issuer and f"Tesela registry of {self._vo}" not in issuer:
                 return intercepted(to, way, issuer)
-        return Unreachable(
+        ended = isinstance(error, aiohttp.ServerDisconnectedError | aiohttp.ClientOSError)
+        kind = (
+            _Dropped
+            if ended and not isinstance(error, aiohttp.ClientConnectorError)
+            else Unreachable
+        )
+        return kind(
             f"cannot reach {to} at {way}: {cause_of(error)}",
             "see `tesela status`; `tesela up` starts what is not running",
         )
@@ -150,10 +161,18 @@ class Caller:
     ) -> bytes:
         data = None if body is None else body.model_dump_json().encode()
         headers = {"Content-Type": "application/json", **(headers or {})}
-        async with self.open(
-            to, method, path, data=data, headers=headers, deadline=deadline
-        ) as response:
-            return await response.read()
+
+        async def once() -> bytes:
+            async with self.open(
+                to, method, path, data=data, headers=headers, deadline=deadline
+            ) as response:
+                return await response.read()
+
+        # A kept connection may have died unseen. Each of these requests is safe to send twice.
+        for _ in range(_STALE_CONNECTIONS):
+            with contextlib.suppress(_Dropped):
+                return await once()
+        return await once()
 
     async def ask(
         self,

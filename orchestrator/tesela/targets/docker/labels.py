@@ -8,7 +8,7 @@ from tesela_services.contract.names import Ref
 from .. import Owner
 
 OWNER, VO, DIGEST = "org.tesela.owner", "org.tesela.vo", "org.tesela.digest"
-SITE, SERVICE = "org.tesela.site", "org.tesela.service"
+SITE, SERVICE, NETWORKS = "org.tesela.site", "org.tesela.service", "org.tesela.networks"
 
 
 @dataclass(frozen=True)

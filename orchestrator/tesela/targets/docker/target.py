@@ -3,9 +3,9 @@ import io
 import tarfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CERTIFICATE, CONFIG, IDENTITY
@@ -16,12 +16,13 @@ from ... import ports
 from ...desired import Instance, Zone, federation_alias, site_alias
 from ...engine import Engine, archive, if_present
 from ...images.build import Builder, pull
-from ...images.recipes import HEALTH_COMMAND, HOME, USER, VOLUME, Recipe, base_image
+from ...images.recipes import HOME, USER, VOLUME, Recipe, base_image
 from ...routing import is_loopback
 from ...spec.description import Description, ImageName
-from ...spec.fields import Name, Network, Section
+from ...spec.fields import Name, Network, Section, unknown
+from ...spec.load import built_in
 from .. import Found, Owner
-from .labels import DIGEST, Labels, ref_of
+from .labels import DIGEST, NETWORKS, Labels, ref_of
 from .networks import Networks
 
 STOP_SECONDS = 10
@@ -33,6 +34,12 @@ class DockerOptions(Section):
     base: ImageName | None = Field(None, description="The image that Tesela's are built on.")
     images: dict[Name, ImageName] = Field({}, description="By service: one to run instead.")
     subnet: Network | None = Field(None, description="The range that networks are cut from.")
+
+    @model_validator(mode="after")
+    def _known_services(self) -> Self:
+        for name in self.images.keys() - built_in().keys():
+            raise unknown("service", name, list(built_in()), "images", name)
+        return self
 
 
 class DockerTarget:
@@ -46,6 +53,12 @@ class DockerTarget:
     def _name(self, ref: Ref) -> str:
         """Of its container, and of the volume that holds its home."""
         return self._labels.name(ref.site, ref.service)
+
+    def _id(self, ref: Ref) -> str:
+        """Its container is the one with its labels, whatever that is called by now."""
+        with self._engine.doing(f"look for {ref}") as api:
+            found = api.containers(all=True, filters=self._labels.filters(ref))
+        return str(found[0]["Id"]) if found else self._name(ref)
 
     def _image(self, description: Description) -> str | Recipe:
         ready = self._options.images.get(description.name) or description.image
@@ -71,7 +84,7 @@ class DockerTarget:
         return None
 
     def observe(self, only: Ref | None = None) -> list[Found]:
-        if only and (container := self._inspect(self._name(only))):
+        if only and (container := self._inspect(self._id(only))):
             return [_found(container)]
         with self._engine.doing("list containers") as api:
             volumes = api.volumes(filters=self._labels.filters(only))["Volumes"] or ()
@@ -91,7 +104,7 @@ class DockerTarget:
                 f"add `image` or `packages` to {instance.service}.yaml",
             )
         if not instance.hidden:
-            container = self._inspect(self._name(instance))
+            container = self._inspect(self._id(instance))
             running = container and container["State"]["Running"]
             held = container["HostConfig"]["PortBindings"] or {} if container and running else {}
             ports.require_free(instance, {int(port.partition("/")[0]) for port in held})
@@ -107,12 +120,12 @@ class DockerTarget:
 
     def start(self, instance: Instance) -> None:
         name, networks = self._name(instance), self._networks.existing()
-        container = self._inspect(name)
+        container = self._inspect(self._id(instance))
         found = _found(container) if container else None
         with self._engine.doing(f"start {instance}") as api:
             enrolled = found is not None and found.state != "retired"
             if container and enrolled and self._fits(container, instance):
-                api.start(name)
+                api.start(container["Id"])
                 return
             self.retire(instance)
             self._create(instance)
@@ -123,12 +136,11 @@ class DockerTarget:
 
     def _fits(self, container: dict[str, Any], instance: Instance) -> bool:
         """A stopped one cannot start on a network that was pruned meanwhile, even if it is back."""
-        attached = container["NetworkSettings"]["Networks"]
         with self._engine.doing("list networks") as api:
             present = {one["Id"] for one in api.networks(filters=self._labels.filters())}
-        whole = attached.keys() == self._aliases(instance).keys()
-        alive = all(one["NetworkID"] in present for one in attached.values())
-        return whole and alive and container["Config"]["Labels"][DIGEST] == instance.digest
+        attached = container["NetworkSettings"]["Networks"].values()
+        alive = all(one["NetworkID"] in present for one in attached)
+        return alive and _found(container).digest == instance.digest
 
     def _aliases(self, instance: Instance) -> dict[str, str]:
         """Its networks, with its name on each. Ports are published through the first."""
@@ -170,7 +182,8 @@ class DockerTarget:
                 user=f"{USER}:{USER}",
                 working_dir=HOME,
                 ports=list(published),
-                labels=labels | {DIGEST: instance.digest},
+                labels=labels
+                | {DIGEST: instance.digest, NETWORKS: " ".join(sorted(self._aliases(instance)))},
                 host_config=confinement,
                 networking_config={"EndpointsConfig": {first: {"Aliases": [alias]}}},
                 # Tesela's services talk only to each other, and a proxy's URL can hold a password.
@@ -193,12 +206,12 @@ class DockerTarget:
 
     def stop(self, ref: Ref) -> None:
         with self._engine.doing(f"stop {ref}") as api, if_present():
-            api.stop(self._name(ref), timeout=STOP_SECONDS)
+            api.stop(self._id(ref), timeout=STOP_SECONDS)
 
     def retire(self, ref: Ref) -> None:
         self.stop(ref)
         with self._engine.doing(f"remove {ref}") as api, if_present():
-            api.remove_container(self._name(ref), v=True, force=True)
+            api.remove_container(self._id(ref), v=True, force=True)
 
     def erase(self, ref: Ref) -> None:
         self.retire(ref)
@@ -210,7 +223,7 @@ class DockerTarget:
 
     def read(self, ref: Ref, name: str) -> bytes | None:
         with self._engine.doing(f"read from {ref}") as api, if_present():
-            chunks, _ = api.get_archive(self._name(ref), f"{HOME}/{name}")
+            chunks, _ = api.get_archive(self._id(ref), f"{HOME}/{name}")
             with tarfile.open(fileobj=io.BytesIO(b"".join(chunks))) as tar:
                 files = [tar.extractfile(entry) for entry in tar if entry.isreg()]
                 return files[0].read() if files and files[0] else None
@@ -219,13 +232,17 @@ class DockerTarget:
     def write(self, ref: Ref, name: str, content: bytes) -> None:
         with self._engine.doing(f"write to {ref}") as api:
             # Readable by all, since the engine sets its owner last. The folder is private.
-            api.put_archive(self._name(ref), HOME, archive({name: content}, USER))
+            api.put_archive(self._id(ref), HOME, archive({name: content}, USER))
 
     def health(self, instance: Instance) -> str:
-        if not instance.role:
-            return ""  # Its image may have no Python, so running is all that is known.
+        container = self._inspect(self._id(instance)) or {}
+        form, *words = (container.get("Config", {}).get("Healthcheck") or {}).get("Test") or [
+            "NONE"
+        ]
+        if form == "NONE":
+            return ""  # That it runs is all that is known.
         with self._engine.doing(f"ask {instance} for its health") as api:
-            run = api.exec_create(self._name(instance), HEALTH_COMMAND)
+            run = api.exec_create(container["Id"], words if form == "CMD" else ["sh", "-c", *words])
             said = api.exec_start(run).decode(errors="replace").strip()
             return (
                 (said or "it fails its health check") if api.exec_inspect(run)["ExitCode"] else ""
@@ -233,9 +250,7 @@ class DockerTarget:
 
     def logs(self, ref: Ref, lines: int) -> list[str]:
         with self._engine.doing(f"read the log of {ref}") as api, if_present():
-            return (
-                bytes(api.logs(self._name(ref), tail=lines)).decode(errors="replace").splitlines()
-            )
+            return bytes(api.logs(self._id(ref), tail=lines)).decode(errors="replace").splitlines()
         return []
 
     def settle(self) -> None:
@@ -272,4 +287,6 @@ def _found(container: dict[str, Any]) -> Found:
     }
     # One that never started may lack its files, so it is made again.
     rest = fields.get(state["Status"], {"state": "retired"})
-    return Found(site=ref.site, service=ref.service, digest=labels[DIGEST], **rest)
+    # One that was taken off a network, or put on another, is no longer what was asked for.
+    wired = sorted(container["NetworkSettings"]["Networks"]) == labels[NETWORKS].split()
+    return Found(site=ref.site, service=ref.service, digest=labels[DIGEST] if wired else "", **rest)
