@@ -12,14 +12,15 @@ import threading
 import psutil
 import pytest
 from pydicom import Dataset, uid
-from pynetdicom import AE, build_role, evt
+from pynetdicom import AE, _config, build_role, evt
 from pynetdicom.pdu_primitives import SOPClassExtendedNegotiation
 from pynetdicom.sop_class import StorageCommitmentPushModel as Commitment
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as Find
+from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelMove as Move
 
 from harness import Vo, eventually, free_port, tool
 from peers import QUICK, dcmtk, listening, received
-from samples import dataset, encoded, path_of, read, saved, stow
+from samples import data_set_of, dataset, encoded, path_of, read, saved, stow
 from tesela_services.contract.part10 import file_head
 
 pytestmark = pytest.mark.xdist_group("dimse")
@@ -311,3 +312,52 @@ def test_the_broker_does_not_choose_between_patients_who_share_an_id_or_a_uid(si
         got, said = moved(site, "centre", level, {key: same[key]}, "-d")
         assert (got, status in said) == ([], True)
     assert len(site.web.get(f"{site.at['centre']['dicomweb']}/studies/1.4/metadata").json()) == 2
+
+
+def test_a_private_class_in_a_private_syntax_is_stored_and_moved_over_tls(vo, monkeypatch):
+    private, port, got = ("1.2.3.4.5", "1.2.3.4.6"), free_port(), []
+    vo.up("a")
+    ca = (vo.state / "trust/ca.pem").read_text()
+    viewer = {"ae_title": "VIEWER", "host": "127.0.0.1", "port": port, "tls": True}
+    vo.up(
+        "a: "
+        + json.dumps(
+            {"storage": {"destinations": [viewer], "dimse_tls": True, "dimse_client_ca": ca}}
+        )
+    )
+    content = data_set_of(
+        encoded(dataset(SOPClassUID=private[0], SOPInstanceUID="1.2.9", StudyInstanceUID="1.2"))
+    )
+    (file := vo.folder / "private.dcm").write_bytes(
+        file_head(private[0], "1.2.9", private[1]) + content
+    )
+    client, server = (
+        ssl.create_default_context(purpose, cadata=ca)
+        for purpose in (ssl.Purpose.SERVER_AUTH, ssl.Purpose.CLIENT_AUTH)
+    )
+    entity, address = AE(), ("127.0.0.1", vo.places()["a"]["dimse"]["port"])
+    entity.add_requested_context(*private)
+    entity.add_requested_context(Move)
+    entity.add_supported_context(*private)
+    assert not entity.associate(*address, tls_args=(client, "localhost")).is_established
+    for context in (client, server):
+        context.load_cert_chain(vo.certificate_of("a/keyserver"))
+
+    def on_store(event):
+        got.append((event.context.transfer_syntax, event.request.DataSet.getvalue()))
+        return 0
+
+    monkeypatch.setattr(_config, "UNRESTRICTED_STORAGE_SERVICE", True)
+    monkeypatch.setattr(_config, "STORE_SEND_CHUNKED_DATASET", True)
+    receiver = entity.start_server(
+        ("127.0.0.1", port), False, server, [(evt.EVT_C_STORE, on_store)]
+    )
+    try:
+        link, asked = entity.associate(*address, tls_args=(client, "localhost")), Dataset()
+        assert link.send_c_store(file).Status == 0
+        asked.QueryRetrieveLevel, asked.StudyInstanceUID = "STUDY", "1.2"
+        assert [status.Status for status, _ in link.send_c_move(asked, "VIEWER", Move)] == [0]
+        link.release()
+    finally:
+        receiver.shutdown()
+    assert got == [(private[1], content)]
