@@ -13,7 +13,7 @@ from .desired import Instance
 from .federation import Federation
 from .keys import KeySharing
 from .observe import probe
-from .observed import Observed
+from .observed import Observed, statuses_of
 from .plan import STARTS, Step
 from .waiting import attempts
 
@@ -29,7 +29,7 @@ class Actions:
     ) -> None:
         self._refusals = refusals
         self._federation, self._desired, self._observed = federation, federation.desired, observed
-        self._statuses = {ref: seen.status for ref, seen in observed.items()}
+        self._statuses = statuses_of(observed)
         self.keys = KeySharing(federation, self._statuses)
 
     async def perform(self, step: Step) -> None:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from functools import cached_property
 
-from tesela_services.contract.clients import KeyServerClient, RegistryClient, StorageClient
+from tesela_services.contract.clients import KeyServerClient, StorageClient
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.messages import Status
 from tesela_services.contract.names import CENTRE, Ref
@@ -12,7 +12,7 @@ from tesela_services.contract.names import CENTRE, Ref
 from .desired import Desired, Instance
 from .federation import Federation
 from .observe import probe
-from .observed import Observed, awaited, holdings
+from .observed import Observed, awaited, holdings, statuses_of
 from .routing import through_link
 from .sharing import Holdings, Terms, sharing_order
 from .waiting import attempts
@@ -23,17 +23,16 @@ _REDIAL_SECONDS = 4  # what a joined site's link takes to find a relay that has 
 
 def require_spare(holder: str, desired: Desired, observed: Observed) -> None:
     """A site may come back on an empty machine, so no other key may depend on its shares."""
+    statuses = statuses_of(observed)
     for site, archive in desired.playing("archive").items():
-        status = observed[archive.ref].status if archive.ref in observed else None
+        status = statuses.get(archive.ref)
         if status and status.sharing:
             spare = (
                 len({one.site for one in status.sharing.holders} - {holder})
                 >= status.sharing.threshold
             )
         else:
-            spare = desired.threshold == 2 or site in awaited(
-                desired, {r: s.status for r, s in observed.items()}
-            )
+            spare = desired.threshold == 2 or site in awaited(desired, statuses)
         if site != holder and not spare:
             raise Problem(
                 f"cannot invite {holder} again: the key of {site} may depend on its share",
@@ -113,9 +112,7 @@ class KeySharing:
 
     async def _as_its_admin_sees(self, site: str) -> tuple[Terms, Holdings]:
         caller = self._federation.caller
-        directory = await RegistryClient(
-            caller, self._desired.central("authority").address
-        ).directory()
+        directory = await self._federation.registry.directory()
         servers = {m.site: through_link(m) for m in directory.members if m.role == "key-holder"}
         held = {}
 

@@ -69,7 +69,7 @@ async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
         raise BadInput(f"{seat} has not joined yet", "run `tesela join INVITATION` again")
     observed = await observe(federation)
     exists = any(seen.found.state != "unknown" for seen in observed.values())
-    if exists and not (federation.root.ca and home.load()):
+    if exists and not (federation.root.ca and stored):
         # A new authority would lock out every service that trusts the old one.
         raise Problem(
             f"cannot bring up {home.vo}: its services exist, but its state or its certificate "

@@ -34,6 +34,10 @@ Observed = dict[Ref, Seen]
 Statuses = Mapping[Ref, Status | None]
 
 
+def statuses_of(observed: Observed) -> dict[Ref, Status | None]:
+    return {ref: seen.status for ref, seen in observed.items()}
+
+
 def awaited(desired: Desired, statuses: Statuses) -> set[str]:
     """The sites that the registry has listed, and that are not there yet."""
     registry = statuses.get(desired.central("authority").ref)

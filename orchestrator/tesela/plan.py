@@ -9,7 +9,7 @@ from tesela_services.contract.messages import Sharing
 from tesela_services.contract.names import CENTRE, Ref
 
 from .desired import Desired, Instance
-from .observed import Observed, Seen, Statuses, awaited, holdings
+from .observed import Observed, Seen, Statuses, awaited, holdings, statuses_of
 from .sharing import Holdings, Terms, lost_shares, reason_to_split, sharing_order
 
 Action = Literal[
@@ -66,7 +66,7 @@ def _own(starts: Mapping[Ref, Step], ref: Ref) -> list[Step]:
 def plan(desired: Desired, observed: Observed) -> list[Step]:
     """Empty when nothing differs."""
     starts = _starts(desired, observed)
-    statuses = {ref: seen.status for ref, seen in observed.items()}
+    statuses = statuses_of(observed)
     leaving = _leaving(desired, observed)
     registry = desired.central("authority").ref
     registry_up = _own(starts, registry)

@@ -6,7 +6,7 @@ from tesela_services.contract.names import CENTRE
 
 from .desired import Instance
 from .federation import Federation
-from .observed import Observed, Seen, awaited, holdings
+from .observed import Observed, Seen, awaited, holdings, statuses_of
 from .plan import plan
 from .sharing import Holdings, lost_shares
 
@@ -26,7 +26,7 @@ def addresses(instance: Instance) -> dict[str, Any]:
 
 def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     desired, broker = federation.desired, federation.desired.central("gateway")
-    statuses = {ref: seen.status for ref, seen in observed.items()}
+    statuses = statuses_of(observed)
     invited, held = awaited(desired, statuses), holdings(desired, statuses)
     services: dict[str, list[dict[str, Any]]] = {CENTRE: []}
     for one in desired.instances:

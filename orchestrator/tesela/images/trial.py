@@ -12,7 +12,6 @@ from typing import Any
 from tesela_services.contract.clients import (
     IdentifierClient,
     OntologyClient,
-    RegistryClient,
     SearchClient,
     StorageClient,
 )
@@ -148,7 +147,7 @@ class _Keepsakes:
         await OntologyClient(caller, central("templates").address).add("kept", self._image, "a/b")
         self._block = await IdentifierClient(caller, central("identifiers").address).lease(1)
         order = TokenOrder(role="reader", user="trial", seconds=3600)
-        self._token = await RegistryClient(caller, central("authority").address).token(order)
+        self._token = await federation.registry.token(order)
         self._sharing = (await StorageClient(caller, site).status()).sharing
 
     async def recall(self, federation: Federation) -> None:

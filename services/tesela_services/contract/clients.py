@@ -25,7 +25,6 @@ from .messages import (
     Sharing,
     SharingOrder,
     Status,
-    TemplateList,
     TemplateVersion,
     Ticket,
     TicketOrder,
@@ -162,9 +161,6 @@ class OntologyClient(Client):
 
     async def remove(self, name: str, version: int) -> None:
         await self.caller.send(self.to, "DELETE", f"{_template(name)}/{version}")
-
-    async def templates(self) -> list[TemplateVersion]:
-        return (await self.caller.ask(TemplateList, self.to, "GET", "/v1/templates")).templates
 
 
 def _template(name: str) -> str:
