@@ -7,56 +7,21 @@ import shutil
 import sys
 import sysconfig
 import tempfile
-import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.files import make_folder, write_whole
+from tesela_services.contract.files import write_whole
 
-from ...images.components import Platform, cache_folder, components, content_hash, files_of
-from ...shipped import service_sources, services_fingerprint
-from ...spec.load import built_in
+from ...images.components import Platform
+from ...images.software import PREINSTALLED, archives, software_for
 from .route import Hop, as_config
 
 INSTALL_SECONDS = 1800
 _PLAYBOOK = Path(__file__).with_name("playbook") / "install.yaml"
 # Ansible keeps its environment among its artifacts, and the user's may hold secrets.
 _INHERITED = ("HOME", "PATH", "PYTHONPATH", "SSH_AUTH_SOCK")
-
-
-def _components() -> list[str]:
-    return sorted({name for one in built_in().values() for name in one.software})
-
-
-def libraries_fingerprint() -> str:
-    return content_hash(*(components()[name].model_dump_json() for name in _components()))
-
-
-def software_for(platform: Platform) -> list[str]:
-    """The folders on a service's path. Each is named for its content."""
-    libraries = content_hash(libraries_fingerprint(), platform.model_dump_json())
-    return [f"code-{services_fingerprint()}", f"libraries-{libraries}"]
-
-
-def _archives(platform: Platform) -> Path:
-    def libraries() -> dict[str, bytes]:
-        parts = (files_of(components()[name], platform) for name in _components())
-        return {path: content for part in parts for path, content in part.items()}
-
-    folder = make_folder(cache_folder() / "software")
-    sources: tuple[Callable[[], dict[str, bytes]], ...] = (service_sources, libraries)
-    for name, files in zip(software_for(platform), sources, strict=True):
-        if not (folder / f"{name}.zip").exists():
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                with zipfile.ZipFile(
-                    draft := Path(scratch, "zip"), "w", zipfile.ZIP_DEFLATED
-                ) as out:
-                    for path, content in files().items():
-                        out.writestr(path, content, compresslevel=1)
-                draft.replace(folder / f"{name}.zip")
-    return folder
 
 
 def install(
@@ -90,8 +55,9 @@ def install(
     variables = {
         **names,
         "tesela_software": software_for(platform),
+        "tesela_preinstalled": PREINSTALLED,
         # Paths are the user's, and must not be taken for templates.
-        "tesela_archives": {"__ansible_unsafe": str(_archives(platform))},
+        "tesela_archives": {"__ansible_unsafe": str(archives(platform))},
         "ansible_become": hops[-1].user != "root",
     }
     write_whole(work / "variables.json", json.dumps(variables).encode())

@@ -18,11 +18,12 @@ from tesela_services.contract.names import Ref, dialled
 from ... import preflight
 from ...desired import Instance, Zone
 from ...images.components import Platform, content_hash
+from ...images.software import libraries_fingerprint, software_for
 from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Port, Section, matching
 from .. import Found, Owner
-from .install import install, libraries_fingerprint, software_for
+from .install import install
 from .route import Hop, hops_to, our_address_towards
 
 if TYPE_CHECKING:
