@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench install
+.PHONY: demo test test-long lint bench install
 
 demo: $(READY)
 	@$(BIN)/tesela demo
 
 test: $(READY)
 	$(BIN)/pytest -n 3 --dist loadgroup
+
+test-long: $(READY)
+	$(BIN)/pytest -m long --timeout 3600
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -20,6 +23,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/names.py
 	$(BIN)/python benchmarks/containers.py
+	$(BIN)/python benchmarks/guests.py
 
 install: $(READY)
 

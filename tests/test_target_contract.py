@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import pytest
 
+from guests import in_guest, require_qemu
 from harness import eventually
 from tesela.federation import Federation, open_target, state_for
 from tesela.spec.inventory import Inventory
 from tesela.spec.load import Spec
 from tesela.state import Home
+from tesela.targets import Provider
 from tesela_services.contract.config import CERTIFICATE, REQUEST
 
 
@@ -20,14 +22,20 @@ class Ground:
     kill: object
 
 
-@pytest.fixture(params=["local", "docker", "ssh"])
+@pytest.fixture(params=["local", "docker", "ssh", pytest.param("kvm", marks=pytest.mark.long)])
 def ground(request):
+    if request.param == "kvm":
+        require_qemu()
+        return Ground(
+            {"kind": "kvm", "isolated": True},
+            lambda pid, target: in_guest(target, f"kill -9 {pid}"),
+        )
     if request.param == "ssh":
         host = request.getfixturevalue("lan").host()
-        return Ground(host.choice, lambda pid: host.sh(f"kill -9 {pid}"))
+        return Ground(host.choice, lambda pid, _: host.sh(f"kill -9 {pid}"))
     if request.param == "docker":
         request.getfixturevalue("images")
-    return Ground({"kind": request.param}, lambda pid: os.kill(pid, signal.SIGKILL))
+    return Ground({"kind": request.param}, lambda pid, _: os.kill(pid, signal.SIGKILL))
 
 
 class Subject:
@@ -40,6 +48,9 @@ class Subject:
 
     def prepare(self):
         instance = self.federation.desired.central("authority")
+        if isinstance(self.target, Provider):
+            self.target.provision([instance], print)
+            assert self.target.pending([instance]) == []
         self.target.preflight(instance)
         self.target.prepare([instance], print)
         del self.federation.desired
@@ -81,7 +92,7 @@ def test_a_service_through_its_whole_life(subject, ground):
     target.start(instance)
     assert open_target(subject.home, *subject.federation.state.targets).observe() == [first]
 
-    ground.kill(first.pid)
+    ground.kill(first.pid, target)
     eventually(
         lambda: subject.found("running").pid != first.pid and not target.health(instance), 60
     )

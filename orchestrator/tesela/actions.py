@@ -82,14 +82,12 @@ class Actions:
 
     async def _await_health(self, instance: Instance) -> str:
         """Enrols it if it asks. Returns why it is not healthy, or nothing."""
-        target, seconds = (
-            self._federation.target_of(instance),
-            instance.description.health.start_seconds,
-        )
+        target, patience = self._federation.target_of(instance), self._desired.patience
+        seconds = instance.description.health.start_seconds * patience
         answered, last = False, "it did not start"
         if not instance.config.ports:
             await asyncio.sleep(_PORTLESS_SECONDS)
-        async for _ in attempts(seconds):
+        async for _ in attempts(seconds, patience):
             found = next(iter(await asyncio.to_thread(target.observe, instance.ref)), None)
             if found is None or found.state in ("crashed", "stopped", "retired"):
                 return f"it {found.detail if found and found.detail else 'is not running'}"
@@ -125,8 +123,9 @@ class Actions:
     async def _spread(self) -> None:
         """Until the directory has reached its followers. One that is down reads it later."""
         registry, *followers = self._desired.directory_keepers
+        seconds = PUBLISH_SECONDS * self._desired.patience
         for follower in (one for one in followers if self._statuses.get(one.ref)):
-            async for _ in attempts(PUBLISH_SECONDS):
+            async for _ in attempts(seconds):
                 latest = self._statuses[registry.ref] = await self._federation.registry.status()
                 status = (await probe(self._federation, follower)).status
                 if status and (status.directory, status.awaited) == (
@@ -136,6 +135,6 @@ class Actions:
                     break
             else:
                 raise Problem(
-                    f"{follower} did not take up the directory within {PUBLISH_SECONDS} s",
+                    f"{follower} did not take up the directory within {seconds} s",
                     f"see `tesela logs {follower}`",
                 )

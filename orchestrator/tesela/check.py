@@ -49,16 +49,17 @@ async def check(federation: Federation, sites: Collection[str] | None = None) ->
             with contextlib.suppress(Problem):
                 sites -= set((await federation.registry.status()).awaited)
     proofs, turn = _Proofs(federation), asyncio.Semaphore(_CHECKS_AT_ONCE)
+    seconds = CHECK_SECONDS * desired.patience
 
     async def judge(instance: Instance, name: str, proof: Proof) -> Verdict:
         verdict = partial(Verdict, site=instance.site, service=instance.service, check=name)
         try:
-            async with turn, asyncio.timeout(CHECK_SECONDS):
+            async with turn, asyncio.timeout(seconds):
                 await proof(instance)
         except Problem as problem:
             return verdict(ok=False, error=problem.message)
         except TimeoutError:
-            return verdict(ok=False, error=f"{instance} did not finish within {CHECK_SECONDS} s")
+            return verdict(ok=False, error=f"{instance} did not finish within {seconds} s")
         return verdict(ok=True)
 
     return await asyncio.gather(

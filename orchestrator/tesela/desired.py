@@ -24,6 +24,10 @@ class Zone(Model):
     sees_us_at: str | None = None
     # False where somebody else starts and stops them.
     managed: bool = True
+    # Of a guest whose ports are offered at this machine's addresses.
+    forwarded: bool = False
+    # How many times longer than usual things may take there.
+    patience: int = 1
 
 
 class Instance(Ref):
@@ -35,6 +39,7 @@ class Instance(Ref):
     managed: bool
     view: str  # services with one view reach the rest of the VO at the same addresses
     listen: dict[str, str]  # by port: the address of its machine on which that is offered
+    forwarded: dict[str, str] = {}  # by port: the address of this machine that leads there
     host: str  # where users reach it
     hidden: bool  # from the operator too, so that only its target can tell its health
     doors: tuple[str, ...]  # more addresses to listen on, which need no restart
@@ -79,6 +84,7 @@ class Desired(Model):
     seat: str  # the place whose operator runs this command
     relay: Address | None  # where a joining site dials
     departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet
+    patience: int = 1  # that of the slowest zone
 
     @cached_property
     def by_ref(self) -> dict[Ref, Instance]:
@@ -98,6 +104,9 @@ class Desired(Model):
     def playing(self, role: Role) -> dict[str, Instance]:
         """The instances with a role, by site."""
         return self._by_role.get(role, {})
+
+    def on(self, target: str) -> list[Instance]:
+        return [instance for instance in self.instances if instance.target == target]
 
     def central(self, role: Role) -> Instance:
         return self.playing(role)[CENTRE]

@@ -50,7 +50,7 @@ class KeySharing:
 
     async def await_links(self) -> None:
         async def connected(link: Instance) -> None:
-            async for _ in attempts(LINK_SECONDS):
+            async for _ in attempts(LINK_SECONDS * self._desired.patience):
                 status = self._statuses[link.ref] = (await probe(self._federation, link)).status
                 if status is None or not status.trouble:
                     return

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE, Ref
@@ -20,10 +20,11 @@ from .joining import boot
 from .observe import observe
 from .observed import Observed
 from .plan import STARTS, Step, plan
+from .provision import foresee, provide
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home
-from .targets import Target, target_kinds
+from .targets import Provider, Target, target_kinds
 from .trust import Root
 
 _KEEPERS = ("archive", "authority", "templates")
@@ -57,7 +58,17 @@ class Report:
         return done and all(verdict.ok for verdict in self.verdicts)
 
 
-async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
+class Survey(NamedTuple):
+    observed: Observed
+    machines: dict[str, Step]  # by target
+    services: list[Step]
+
+    @property
+    def steps(self) -> list[Step]:
+        return [*self.machines.values(), *self.services]
+
+
+async def survey(federation: Federation) -> Survey:
     home = federation.home
     seat, stored = federation.state.spec.seat, home.load()
     if stored and stored.spec.seat != seat:
@@ -78,18 +89,26 @@ async def survey(federation: Federation) -> tuple[Observed, list[Step]]:
             f"`tesela destroy --vo {home.vo}`",
         )
     home.require_unused()
-    return observed, plan(federation.desired, observed)
+    return Survey(observed, await foresee(federation), plan(federation.desired, observed))
 
 
 async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
     with home.locked(audience.waiting):
         async with opened(home, spec, file) as federation:
-            observed, steps = await survey(federation)
-            audience.approve(steps)
-            if not steps and federation.state.proven:
+            found = await survey(federation)
+            audience.approve(found.steps)
+            if not found.steps and federation.state.proven:
                 if federation.state != home.load():
                     home.save(federation.state)
-                return Report(steps)
+                return Report(())
+            observed, steps, made = found.observed, found.services, Report(())
+            if found.machines:
+                made = await _provide(federation, found.machines, audience)
+                own = found.machines.get(federation.desired.own_target)
+                if own and made.outcomes[own.id].state != "done":
+                    return made
+                observed = await observe(federation)
+                steps = plan(federation.desired, observed)
             refusals = await _prepare(federation, observed, steps, audience)
             if not federation.root.ca:
                 federation.root.create()
@@ -98,14 +117,23 @@ async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = Non
             steps = plan(federation.desired, observed)
             audience.expect(steps)
             actions = Actions(federation, observed, refusals)
-            report = Report(steps, await apply(steps, actions.perform, audience.progress))
+            outcomes = await apply(steps, actions.perform, audience.progress)
+            report = Report([*made.steps, *steps], made.outcomes | outcomes)
             await _settle(federation, report)
             if report.ok:
                 await actions.keys.await_links()
-                report = replace(report, verdicts=await _prove(federation, steps))
+                report = replace(report, verdicts=await _prove(federation, report.steps))
             if report.ok:
                 home.save(home.require().model_copy(update={"proven": True}))
             return report
+
+
+async def _provide(federation: Federation, steps: dict[str, Step], audience: Audience) -> Report:
+    federation.home.save(federation.state.model_copy(update={"proven": False}))
+    if not federation.root.ca:
+        federation.root.create()
+    audience.expect(shown := list(steps.values()))
+    return Report(shown, await provide(federation, steps, audience.tell, audience.progress))
 
 
 async def _settle(federation: Federation, report: Report) -> None:
@@ -127,9 +155,10 @@ async def _settle(federation: Federation, report: Report) -> None:
 async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]:
     """The places that were touched, and that this operator runs."""
     desired = federation.desired
-    touched = {step.site for step in steps if step.action in (*STARTS, "share-key")}
+    restarts = (*STARTS, "provision")
+    touched = {step.site for step in steps if step.action in (*restarts, "share-key")}
     everywhere = not federation.state.proven or any(
-        step.site == CENTRE and step.action in STARTS for step in steps
+        step.site == CENTRE and step.action in restarts for step in steps
     )
     own = {one.site for one in desired.instances if one.managed}
     verdicts = await check(federation, own if everywhere else own & {CENTRE, *touched})
@@ -182,7 +211,13 @@ async def down(home: Home, audience: Audience) -> int:
 
 
 async def _stop_all(target: Target) -> int:
-    found = [one for one in await asyncio.to_thread(target.observe) if one.state != "retired"]
+    try:
+        found = [one for one in await asyncio.to_thread(target.observe) if one.state != "retired"]
+    except Unreachable:
+        if not isinstance(target, Provider):
+            raise
+        await asyncio.to_thread(target.switch_off)
+        return 0
     await asyncio.gather(*(asyncio.to_thread(target.stop, one.ref) for one in found))
     await asyncio.to_thread(target.settle)
     return sum(one.state != "stopped" for one in found)

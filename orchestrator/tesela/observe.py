@@ -14,7 +14,7 @@ from tesela_services.contract.names import CENTRE, authority
 from .desired import Instance
 from .federation import Federation
 from .observed import Health, Observed, Seen
-from .targets import Found
+from .targets import Found, Provider
 
 PROBE_SECONDS = 5.0
 _PROBES_AT_ONCE = 32
@@ -35,7 +35,9 @@ async def observe(federation: Federation) -> Observed:
         try:
             found = await asyncio.to_thread(federation.targets[key].observe)
         except Unreachable as problem:
-            if key == federation.desired.own_target:
+            # A machine that is still booting, or hangs, is for `provision` to see to.
+            machine = isinstance(federation.targets[key], Provider)
+            if key == federation.desired.own_target and not machine:
                 raise
             unknown = partial(Found, state="unknown", detail=problem.message, remedy=problem.remedy)
             found = [
@@ -63,9 +65,8 @@ async def probe(federation: Federation, instance: Instance) -> Health:
             complaint = await asyncio.to_thread(federation.target_of(instance).health, instance)
             return Health(problem=complaint and f"{instance}: {complaint}")
         if instance.role:
-            return Health(
-                status=await Client(federation.caller, instance.address).status(PROBE_SECONDS)
-            )
+            seconds = PROBE_SECONDS * federation.desired.patience
+            return Health(status=await Client(federation.caller, instance.address).status(seconds))
         health, ports = instance.description.health, instance.config.ports
         if port := health.port or next(iter(ports), None):
             if health.path:

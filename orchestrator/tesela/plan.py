@@ -1,6 +1,6 @@
 """From what should run and what does, to the steps between them. Pure."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal
 
 from tesela_services.contract.errors import BadInput
@@ -11,8 +11,10 @@ from tesela_services.contract.names import CENTRE, Ref
 from .desired import Desired, Instance
 from .observed import Observed, Seen, Statuses, awaited, holdings, statuses_of
 from .sharing import Holdings, Terms, lost_shares, reason_to_split, sharing_order
+from .spec.inventory import MACHINE
 
 Action = Literal[
+    "provision",
     "start",
     "start-empty",
     "restart",
@@ -87,6 +89,17 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         )
         guards = [*guards, steps[-1]]
     return steps + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
+
+
+def provisions(desired: Desired, pending: Mapping[str, Sequence[str]]) -> dict[str, Step]:
+    """By target. They come before all others, which are planned again once the machines run."""
+    return {
+        key: _step(
+            "provision", Ref(site=desired.on(key)[0].site, service=MACHINE), "; ".join(lines)
+        )
+        for key, lines in pending.items()
+        if lines
+    }
 
 
 def _attachments(

@@ -66,10 +66,10 @@ def require_free(instance: Instance, held: Container[int]) -> None:
     for name, port in instance.config.ports.items():
         # Of a port that it holds, only the address can be tried.
         setting = f"{instance.inventory_path}.{name}_port"
-        _require_free(str(instance), instance.listen[name], 0 if port in held else port, setting)
+        require_bindable(str(instance), instance.listen[name], 0 if port in held else port, setting)
 
 
-def _require_free(what: str, host: str, port: int, setting: str) -> None:
+def require_bindable(what: str, host: str, port: int, setting: str) -> None:
     error = bind_error(host, port)
     if error is None:
         return

@@ -82,6 +82,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         attached=givens.attached,
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
+        patience=max(zone.patience for zone in givens.zones.values()),
     )
 
 
@@ -120,6 +121,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
         managed=routing.zone(ref).managed,
         view=routing.views[me.site],
         listen=listen,
+        forwarded=routing.forwarded(ref),
         host=routing.host(ref),
         hidden=routing.hidden(ref),
         doors=routing.doors(ref),
@@ -134,6 +136,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
                 for need in needs
                 if routing.description(need).role
             },
+            local_sources=routing.local_sources(ref),
             via=routing.via(ref),
             offers=routing.offers(ref),
             forwards=routing.forwards(ref),

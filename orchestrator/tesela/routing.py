@@ -15,6 +15,8 @@ from .spec.inventory import Relay
 from .spec.load import Spec
 
 LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
+# Where a guest sees this machine's loopback callers come from, in QEMU's user network.
+GUESTS_HOST = "10.0.2.2"
 LINKED = "link"  # the view of every site that has one
 
 
@@ -70,6 +72,11 @@ class Routing:
 
     def listen(self, ref: Ref, port: str | None = None) -> str:
         """For a port; or for the service, if it takes one address for all."""
+        outside = self._outside(ref, port)
+        return EVERYWHERE if outside and self.zone(ref).forwarded else outside or LOOPBACK
+
+    def _outside(self, ref: Ref, port: str | None) -> str | None:
+        """The address that the inventory chose, unless only its own machine needs the port."""
         description = self.description(ref)
         ports = [description.ports[port]] if port else description.ports.values()
         offered = {"machine" if one.private else one.offered for one in ports}
@@ -81,14 +88,20 @@ class Routing:
             return self._relay.listen or (
                 LOOPBACK if is_loopback(self._relay.address or "") else EVERYWHERE
             )
-        return LOOPBACK
+        return None
+
+    def forwarded(self, ref: Ref) -> dict[str, str]:
+        ports = self.ports(ref) if self.zone(ref).forwarded else ()
+        return {port: address for port in ports if (address := self._outside(ref, port))}
+
+    def local_sources(self, ref: Ref) -> tuple[str, ...]:
+        return (GUESTS_HOST,) if self.zone(ref).forwarded else ()
 
     def host(self, ref: Ref) -> str:
         """As users reach it. What is bound and what is advertised can differ."""
         named = (*self._places[ref.site].advertise, self.zone(ref).host)
-        ports = self.description(ref).ports.values()
-        offered = any(port.offered == "place" and not port.private for port in ports)
-        return (offered and named[0]) or dialled(self.listen(ref))
+        outside = self._outside(ref, None)
+        return (outside and named[0]) or dialled(outside or LOOPBACK)
 
     def doors(self, ref: Ref) -> tuple[str, ...]:
         """Containers cannot reach this machine's loopback, so it listens at their gateway too."""
@@ -134,7 +147,10 @@ class Routing:
     def relay_host(self, viewer: Ref) -> str:
         centre = self._zones[self.targets[CENTRE]]
         named = (self._relay.address, *self._places[CENTRE].advertise, centre.host)
-        return next(filter(None, (*named, self.zone(viewer).sees_us_at)), LOOPBACK)
+        host, zone = next(filter(None, named), LOOPBACK), self.zone(viewer)
+        # From anywhere else, this machine's loopback goes by another address.
+        here = is_loopback(host) and not centre.host and viewer.site != CENTRE
+        return (here and (zone.sees_us_at or zone.gateway)) or host
 
     def via(self, ref: Ref) -> Address | None:
         link = self.playing(ref.site, "link")

@@ -1,8 +1,9 @@
 """Commands that change what runs."""
 
 import asyncio
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -14,10 +15,12 @@ from ..plan import Step
 from ..spec.load import Spec, load_spec
 from ..state import Home, known_vos
 from ..status import addresses
+from ..targets import Consent
 from .options import DEFAULT_INVENTORY, FAILED, Json, Vo, Yes
 from .output import complain, confirm, count, print_json, say, table
 from .progress import Watcher, show_plan
 
+T = TypeVar("T")
 File = Annotated[
     Path | None,
     typer.Argument(
@@ -36,18 +39,27 @@ def _chosen(file: Path | None, vo: str | None) -> tuple[Home, Spec, Path | None]
     return Home.of(spec.inventory.vo), spec, file or DEFAULT_INVENTORY
 
 
+def _with_consent(work: Callable[[], T], yes: bool) -> T:
+    try:
+        return work()
+    except Consent as needed:
+        confirm(needed.message, yes)
+        needed.grant()
+    return work()
+
+
 def _step_json(step: Step) -> dict[str, Any]:
     return step.model_dump(include={"action", "site", "service", "reason"})
 
 
-def plan(file: File = None, vo: Vo = None, as_json: Json = False) -> None:
+def plan(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False) -> None:
     """Show the steps that `up` would take. Changes nothing."""
 
     async def look() -> list[Step]:
         async with opened(*_chosen(file, vo)) as federation:
-            return (await lifecycle.survey(federation))[1]
+            return (await lifecycle.survey(federation)).steps
 
-    steps = asyncio.run(look())
+    steps = _with_consent(lambda: asyncio.run(look()), yes)
     if as_json:
         print_json({"steps": [_step_json(step) for step in steps]})
     elif steps:
@@ -81,7 +93,7 @@ def bring_up(
     home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool
 ) -> lifecycle.Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
-        report = asyncio.run(lifecycle.up(home, spec, watcher, file))
+        report = _with_consent(lambda: asyncio.run(lifecycle.up(home, spec, watcher, file)), yes)
     show_failures(report)
     return report
 

@@ -6,14 +6,16 @@ from typing import Annotated, Any
 import typer
 
 from tesela_services.contract.errors import BadInput
-from tesela_services.contract.names import CENTRE
+from tesela_services.contract.names import CENTRE, Ref
 
 from ..check import Verdict
 from ..check import check as prove
 from ..federation import Federation, opened
 from ..observe import observe
+from ..spec.inventory import MACHINE
 from ..state import Home
 from ..status import describe
+from ..targets import Provider
 from .options import FAILED, Json, Vo
 from .output import count, print_json, say, table, text
 
@@ -105,6 +107,10 @@ def logs(
     site, _, service = (which or federation.desired.seat).lower().partition("/")
     site = federation.known_site(site, centre=True)
     here = [instance for instance in federation.desired.instances if instance.site == site]
+    if service == MACHINE and isinstance(federation.target_of(here[0]), Provider):
+        for line in federation.target_of(here[0]).logs(Ref(site=site, service=MACHINE), lines):
+            say(line)
+        return
     chosen = [instance for instance in here if service in ("", instance.service)]
     if not chosen:
         names = ", ".join(instance.service for instance in here)

@@ -24,7 +24,7 @@ from ..routing import EVERYWHERE, is_loopback
 from ..spec.load import Spec, load_spec
 from ..state import Home, known_vos
 from ..status import addresses
-from ..targets.local.target import LocalTarget
+from ..targets import Resumable
 from ..trust import Root
 from .deploy import bring_up
 from .options import FAILED, Json, Vo
@@ -157,7 +157,7 @@ def resume(vo: Vo = None) -> None:
     home = Home.of(vo)
     with home.locked(Watcher().waiting):
         for target in Federation(home, home.require()).targets.values():
-            if isinstance(target, LocalTarget):
+            if isinstance(target, Resumable):
                 target.resume()
 
 

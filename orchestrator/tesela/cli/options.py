@@ -15,7 +15,7 @@ Vo = Annotated[
     str | None, typer.Option("--vo", metavar="NAME", help="The VO, where there are several.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Agree to remove things, without asking.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Agree, without being asked.")]
 
 
 def seconds_in(lifetime: str, most: int) -> int:

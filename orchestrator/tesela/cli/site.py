@@ -71,7 +71,7 @@ def add(
             draft.set(
                 "sites", name, value={"target": choice if ssh else choice["kind"]} if choice else {}
             )
-        elif choice and TargetChoice(**choice).key != draft.spec.inventory.target_of(name).key:
+        elif choice and not _is_on(draft.spec.inventory.target_of(name), TargetChoice(**choice)):
             raise BadInput(
                 f"there is a site called {name} on another target", "choose another name"
             )
@@ -216,3 +216,7 @@ def remove(
     say(f"Removed {name}. Its data is {'deleted' if delete_data else 'kept'}.")
     if not report.ok:
         raise typer.Exit(FAILED)
+
+
+def _is_on(current: TargetChoice, asked: TargetChoice) -> bool:
+    return current.key == asked.key if asked.model_extra else current.kind == asked.kind

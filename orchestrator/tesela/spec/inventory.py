@@ -26,6 +26,8 @@ from .pacs import Certificates, Pacs, Peer
 
 MAX_SITES = 500
 JOINED = "joined"  # the target of a place that somebody else runs
+MACHINE = "machine"  # stands where a service's name would, for a place's machine itself
+_MAKE_MACHINES = ("kvm", "aws")  # one for each place, unless places name the same
 
 
 class TargetChoice(Section):
@@ -40,6 +42,7 @@ class TargetChoice(Section):
         """Choices with one key are one place to run things, whatever their other options."""
         options = self.model_extra or {}
         where = ":".join(str(options[name]) for name in ("host", "port") if options.get(name))
+        where = where or str(options.get("machine") or "").lower()
         return f"{self.kind} {where}".strip()
 
 
@@ -173,11 +176,18 @@ class Inventory(Section):
         return {CENTRE: self.centre, **self.sites}
 
     def target_of(self, site: str) -> TargetChoice:
-        return (self.centre if site == CENTRE else self.sites[site]).target or self.target
+        choice = (self.centre if site == CENTRE else self.sites[site]).target or self.target
+        if choice.kind not in _MAKE_MACHINES:
+            return choice
+        defaults = self.target.model_dump() if self.target.kind == choice.kind else {}
+        options = defaults | choice.model_dump()
+        return TargetChoice(**options | {"machine": options.get("machine") or site})
 
     def targets(self) -> dict[str, TargetChoice]:
         """Those in use, by key. An option that is given once holds wherever its target is used."""
-        options: dict[str, dict[str, Any]] = {self.target.key: self.target.model_dump()}
+        options: dict[str, dict[str, Any]] = {}
+        if self.target.kind not in _MAKE_MACHINES:
+            options[self.target.key] = self.target.model_dump()
         for site in self.places:
             known = options.setdefault(self.target_of(site).key, {})
             for name, value in self.target_of(site).model_dump().items():

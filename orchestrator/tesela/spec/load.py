@@ -14,7 +14,7 @@ from ..targets import target_class, target_kinds
 from .description import Description, Template
 from .document import Document, Location, quoted, read_document
 from .fields import Port, explain, unknown, validated
-from .inventory import JOINED, Inventory, Place, TargetChoice, place_path
+from .inventory import JOINED, MACHINE, Inventory, Place, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
 BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained")
@@ -120,7 +120,7 @@ def _check_target(choice: TargetChoice, document: Document, at: Location) -> Non
 def _describe(
     name: str, folder: Path, inventory: Document, at: Location
 ) -> tuple[Description, Document]:
-    if name in built_in() or name == OPERATOR:
+    if name in built_in() or name in (OPERATOR, MACHINE):
         raise inventory.error(
             at, f"{quoted(name)} is Tesela's own", "give your service another name"
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 from tesela_services.contract.caller import Way
 from tesela_services.contract.errors import Problem
@@ -98,6 +98,34 @@ class Target(Protocol):
 
     def destroy(self) -> None:
         """Remove all that carries the owner's label, data included."""
+
+
+@runtime_checkable
+class Provider(Protocol):
+    """A target that has a machine to make first. `instances` are all that should run there."""
+
+    def pending(self, instances: Sequence[Instance]) -> list[str]:
+        """What `provision` would do, a line each. Changes nothing."""
+
+    def provision(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        """Returns when the machine fits them, and answers."""
+
+    def switch_off(self) -> None: ...
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """A target whose services nothing else starts after this machine's reboot."""
+
+    def resume(self) -> None: ...
+
+
+class Consent(Problem):
+    """The call can be repeated once the user has agreed, and `grant` has been called."""
+
+    def __init__(self, what: str, grant: Callable[[], None]) -> None:
+        super().__init__(what, "run `tesela up`, and agree to it")
+        self.grant = grant
 
 
 @cache

@@ -31,11 +31,15 @@ class _FirstUse(paramiko.MissingHostKeyPolicy):
 
 
 class Connection:
-    def __init__(self, hops: list[Hop], pins: Path, host_key: str | None) -> None:
+    def __init__(
+        self, hops: list[Hop], pins: Path, host_key: str | None, patience: int = 1
+    ) -> None:
+        self._seconds = CONNECT_SECONDS * patience
         self.hops, self.name, self._pins, self._host_key = hops, str(hops[-1]), pins, host_key
         self._clients: list[paramiko.SSHClient] = []
         self._failure: Problem | None = None
         self._lock, self._sessions = threading.Lock(), threading.Semaphore(_SESSIONS)
+        self._waiting: list[paramiko.Channel] = []
         self._forwards: dict[tuple[str, int], int] = {}
 
     def _transport(self) -> paramiko.Transport:
@@ -69,9 +73,9 @@ class Connection:
                 key_filename=list(hop.key_files),  # type: ignore[arg-type]
                 look_for_keys=False,
                 sock=_line_to(hop, through),
-                timeout=CONNECT_SECONDS,
-                banner_timeout=CONNECT_SECONDS,
-                auth_timeout=3 * CONNECT_SECONDS,
+                timeout=self._seconds,
+                banner_timeout=self._seconds,
+                auth_timeout=3 * self._seconds,
             )
         except paramiko.BadHostKeyException as error:
             raise Unreachable(
@@ -85,7 +89,7 @@ class Connection:
                     f"cannot log in to {hop}: it takes none of your SSH keys",
                     "add your key there with ssh-copy-id, load it with ssh-add, or set `key_file`",
                 ) from None
-            cause = getattr(error, "strerror", None) or f"no SSH answer within {CONNECT_SECONDS} s"
+            cause = getattr(error, "strerror", None) or f"no SSH answer within {self._seconds} s"
             raise Unreachable(
                 f"cannot reach {hop}: {getattr(error, 'text', cause).lower()}",
                 "check the name, that sshd runs there, and the firewall on the way",
@@ -122,30 +126,36 @@ class Connection:
             write_whole(self._pins, "".join(f"{line}\n" for line in lines).encode())
         return news
 
-    def run(self, command: str, given: bytes, awaited: str, seconds: float) -> tuple[int, bytes]:
-        """The exit status, and both outputs together."""
+    def run(self, command: str, line: bytes, awaited: str, seconds: float) -> tuple[int, bytes]:
+        """Gives a line to a program, and reads both its outputs until it has answered or ended.
+
+        An answer ends in a zero byte, and has status 0. The program then stays for the next line.
+        """
         deadline, output = time.monotonic() + seconds, bytearray()
-        try:
-            with self._sessions, self._transport().open_session(timeout=seconds) as channel:
-                # paramiko's wait for the server's consent has no deadline of its own.
-                watchdog = threading.Timer(seconds, channel.close)
-                watchdog.daemon = True
-                watchdog.start()
-                try:
+        with self._sessions, contextlib.suppress(paramiko.SSHException, OSError, EOFError):
+            waiting = self._waiting_program()
+            channel = waiting or self._transport().open_session(timeout=seconds)
+            # paramiko's wait for the server's consent has no deadline of its own.
+            watchdog = threading.Timer(seconds, channel.close)
+            watchdog.daemon = True
+            watchdog.start()
+            try:
+                if not waiting:
                     channel.set_combine_stderr(True)
                     channel.exec_command(command)
-                    with contextlib.suppress(OSError):  # It may have ended without reading.
-                        channel.sendall(given)
-                        channel.shutdown_write()
-                    while data := channel.recv(1 << 16):
-                        output += data
-                    status = channel.recv_exit_status()
-                finally:
-                    watchdog.cancel()
+                with contextlib.suppress(OSError):  # It may have ended without reading.
+                    channel.sendall(line + b"\n")
+                while data := channel.recv(1 << 16):
+                    output += data
+                    if output.endswith(b"\0"):
+                        self._waiting.append(channel)
+                        return 0, bytes(output[:-1])
+                status = channel.recv_exit_status()
+                channel.close()
+            finally:
+                watchdog.cancel()
             if status >= 0:
                 return status, bytes(output)
-        except (paramiko.SSHException, OSError, EOFError):
-            pass
         how = (
             f"no answer within {seconds:g} s"
             if time.monotonic() >= deadline
@@ -155,10 +165,22 @@ class Connection:
             f"cannot {awaited} on {self.name}: {how}", "check the host, and try again"
         )
 
+    def _waiting_program(self) -> paramiko.Channel | None:
+        with self._lock:
+            while self._waiting:
+                if not (channel := self._waiting.pop()).closed and not channel.eof_received:
+                    return channel
+        return None
+
+    def close(self) -> None:
+        with self._lock:
+            for client in reversed(self._clients):
+                client.close()
+
     def require_forwarding(self) -> None:
         try:
             self._transport().open_channel(
-                "direct-tcpip", ("127.0.0.1", 1), ("", 0), timeout=CONNECT_SECONDS
+                "direct-tcpip", ("127.0.0.1", 1), ("", 0), timeout=self._seconds
             ).close()
         except paramiko.SSHException as error:
             if getattr(error, "code", 0) == paramiko.common.OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED:
@@ -185,7 +207,7 @@ class Connection:
         with near, contextlib.suppress(paramiko.SSHException, OSError, EOFError, Problem):
             near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             far = self._transport().open_channel(
-                "direct-tcpip", destination, ("", 0), timeout=CONNECT_SECONDS
+                "direct-tcpip", destination, ("", 0), timeout=self._seconds
             )
             _background(_pump, near, far)
             _pump(far, near)

@@ -26,16 +26,17 @@ _INHERITED = ("HOME", "PATH", "PYTHONPATH", "SSH_AUTH_SOCK")
 
 def install(
     hops: list[Hop],
+    host: str,
     pins: Path,
     platform: Platform,
     names: Mapping[str, str],
     work: Path,
     tell: Callable[[str], None],
 ) -> None:
-    """`work` keeps the artifacts of the last run."""
+    """`host` is its name in messages. `work` keeps the artifacts of the last run."""
     from ansible_runner import Runner, RunnerConfig
 
-    host, failures, changes = hops[-1].host, list[str](), list[str]()
+    failures, changes = list[str](), list[str]()
 
     def on_event(event: dict[str, Any]) -> bool:
         details = event.get("event_data", {})
@@ -85,6 +86,7 @@ def install(
             "ANSIBLE_CONFIG": str(work / "ansible.cfg"),
             "ANSIBLE_HOME": str(work / "home"),
             "ANSIBLE_HOST_KEY_CHECKING": "True",
+            "ANSIBLE_TIMEOUT": "60",
             "ANSIBLE_PIPELINING": "True",
             "ANSIBLE_NOCOLOR": "True",
             "ANSIBLE_SSH_CONTROL_PATH_DIR": sockets,

@@ -9,6 +9,7 @@ from pathlib import Path
 from tesela_services.contract.errors import BadInput, Problem
 
 from ...images.components import run_tool
+from ...routing import LOOPBACK
 
 MAX_JUMPS = 5
 
@@ -20,6 +21,7 @@ class Hop:
     user: str
     key_files: tuple[str, ...]
     proxy_command: str | None
+    chosen_key: bool = False  # so that an agent's other keys do not use up the tries
 
     def __str__(self) -> str:
         return f"{self.user}@{self.host}" + (f" port {self.port}" if self.port != 22 else "")
@@ -40,12 +42,16 @@ def split_destination(text: str) -> tuple[str | None, str, int | None]:
 
 def hops_to(host: str, user: str | None, port: int | None, key_file: str | None) -> list[Hop]:
     """The jump hosts, then the host."""
-    *jumps, last = _resolve(host, user, port, MAX_JUMPS)
+    if host == LOOPBACK and user and port and key_file:
+        # A guest of this machine, which a jump host meant for all others does not lead to.
+        jumps, last = list[Hop](), Hop(host, port, user, (), None)
+    else:
+        *jumps, last = _resolve(host, user, port, MAX_JUMPS)
     if key_file:
         path = Path(key_file).expanduser()
         if not path.is_file():
             raise Problem(f"cannot find the SSH key {path}", "correct `key_file` in the inventory")
-        last = replace(last, key_files=(str(path),))
+        last = replace(last, key_files=(str(path),), chosen_key=True)
     return [*jumps, last]
 
 
@@ -95,6 +101,7 @@ def as_config(hops: list[Hop], known_hosts: Path) -> str:
     for number, (name, hop) in enumerate(zip(names, hops, strict=True)):
         lines += [f"Host {name}", f"HostName {hop.host}", f"Port {hop.port}", f'User "{hop.user}"']
         lines += [f"IdentityFile {_quoted(file)}" for file in hop.key_files]
+        lines += ["IdentitiesOnly yes"] * hop.chosen_key
         if number:
             lines.append(f"ProxyJump {names[number - 1]}")
         elif hop.proxy_command:

@@ -35,7 +35,7 @@ _TOO_OLD = 90
 # Neither the agent nor what it is asked stands on a command line, where others could read it.
 _BOOT = (
     f"import json, sys; sys.version_info < (3, 11) and sys.exit({_TOO_OLD}); "
-    "r = json.load(sys.stdin); exec(r['agent']); answer(r)"
+    "r = json.loads(input()); exec(r['agent']); serve(r)"
 )
 
 
@@ -53,7 +53,8 @@ class SshTarget:
     Options: ClassVar[type[Section]] = SshOptions
     elsewhere: ClassVar[bool] = True
 
-    def __init__(self, owner: Owner, options: SshOptions) -> None:
+    def __init__(self, owner: Owner, options: SshOptions, patience: int = 1) -> None:
+        self._patience = patience
         self._options, self._folder = options, owner.folder / "ssh"
         self._name, self._account = f"{owner.vo}-{owner.label[:8]}", f"tesela-{owner.label[:8]}"
         self._lock = threading.Lock()
@@ -70,7 +71,7 @@ class SshTarget:
 
         with self._lock:
             pins, key = self._folder / "known_hosts", self._options.host_key
-            self._opened = self._opened or Connection(self._hops, pins, key)
+            self._opened = self._opened or Connection(self._hops, pins, key, self._patience)
             return self._opened
 
     def _ask(self, awaited: str, do: str, *arguments: object) -> Any:
@@ -79,7 +80,8 @@ class SshTarget:
         given = json.dumps(request | {"do": do, "arguments": arguments}).encode()
         sudo = [] if self._hops[-1].user == "root" else ["sudo", "-n"]
         command = shlex.join(["env", "LC_ALL=C", *sudo, "python3", "-I", "-c", _BOOT])
-        status, output = self._connection.run(command, given, awaited, REQUEST_SECONDS)
+        seconds = REQUEST_SECONDS * self._patience
+        status, output = self._connection.run(command, given, awaited, seconds)
         last = (output.decode(errors="replace").strip().splitlines() or [""])[-1]
         if status == _TOO_OLD or (status and re.search(r"python3.*(not found|No such file)", last)):
             raise Unreachable(
@@ -98,10 +100,15 @@ class SshTarget:
                 f"cannot {awaited} on {who}: {last}", "check the host, and try again"
             ) from None
 
+    def close(self) -> None:
+        if self._opened:
+            self._opened.close()
+
     def zone(self) -> Zone:
         return Zone(host=self._hops[-1].host.lower(), sees_us_at=our_address_towards(self._hops[0]))
 
-    def software(self, description: Description) -> str:
+    @staticmethod
+    def software(description: Description) -> str:
         return f"{services_fingerprint()} {libraries_fingerprint()}" if description.module else ""
 
     def observe(self, only: Ref | None = None) -> list[Found]:
@@ -140,7 +147,9 @@ class SshTarget:
             )
             raise Problem(f"cannot start {instance} on {self._options.host}: {cause}", remedy)
 
-    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+    def prepare(
+        self, instances: Sequence[Instance], tell: Callable[[str], None], called: str = ""
+    ) -> None:
         for news in self._connection.pin():
             tell(news)
         names = {
@@ -148,8 +157,9 @@ class SshTarget:
             "tesela_account": self._account,
             "ansible_python_interpreter": _plain_path(self._facts["python"]),
         }
-        work = self._folder / f"ansible-{content_hash(self._connection.name)[:8]}"
-        install(self._hops, self._folder / "known_hosts", self._platform, names, work, tell)
+        work = self._folder / f"ansible-{content_hash(called or self._connection.name)[:8]}"
+        pins, host = self._folder / "known_hosts", called or self._hops[-1].host
+        install(self._hops, host, pins, self._platform, names, work, tell)
 
     def start(self, instance: Instance) -> None:
         description = instance.description

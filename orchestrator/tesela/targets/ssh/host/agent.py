@@ -1,4 +1,4 @@
-"""Carries out one request as root, and prints the answer as JSON. It is sent with each request.
+"""Carries out requests as root, one a line, and answers in JSON. It comes with the first.
 
 /var/lib/tesela/NAME/SITE.SERVICE/unit.json    what runs; root's
                                   home/        the service's working directory
@@ -24,7 +24,7 @@ UNITS = Path("/etc/systemd/system")
 
 
 def _run(*command: str, check: bool = True) -> str:
-    done = subprocess.run(command, capture_output=True, errors="replace")
+    done = subprocess.run(command, input="", capture_output=True, errors="replace")
     if check and done.returncode:
         raise OSError(done.stderr.strip())
     return done.stdout
@@ -119,7 +119,11 @@ class Host:
             return found | {"state": "crashed", "detail": f"{how} {shown['ExecMainStatus']}"}
         if shown["ActiveState"] == "activating":
             return found | {"state": "starting"}
-        return found | {"state": "stopped" if found["digest"] else "retired"}
+        if not found["digest"]:
+            return found | {"state": "retired"}
+        # As a shell reports it. systemd forgets a unit that ended well, and then shows 0.
+        code = int(shown["ExecMainStatus"]) + 128 * (shown["ExecMainCode"] in ("2", "3"))
+        return found | {"state": "stopped", "exit_code": code}
 
     def start(self, service: str, unit: dict[str, Any], files: dict[str, str | None]) -> None:
         if not any(
@@ -128,7 +132,9 @@ class Host:
             self.stop(service)
             home, account = self.data / service / "home", pwd.getpwnam(self.account)
             home.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.chown(home, account.pw_uid, account.pw_gid)
+            if home.stat().st_uid != account.pw_uid:
+                # On a new system disk, the account can have another number.
+                _run("chown", "-hR", f"{account.pw_uid}:{account.pw_gid}", str(home))
             with self._as_service():
                 for name, text in files.items():
                     if text is None:
@@ -141,7 +147,8 @@ class Host:
         _run("systemctl", "enable", "--now", self._unit(service))
 
     def stop(self, service: str) -> None:
-        if any(found["state"] != "retired" for found in self.observe(service)):
+        installed = (UNITS / self._unit("")).exists()
+        if installed and any(found["state"] != "retired" for found in self.observe(service)):
             _run("systemctl", "disable", "--no-reload", self._unit(service), check=False)
             _run("systemctl", "stop", self._unit(service))
 
@@ -167,7 +174,9 @@ class Host:
 
     def health(self, service: str, script: str) -> str:
         home, command = self.data / service / "home", [sys.executable, "-IS", "-c", script]
-        done = subprocess.run(command, cwd=home, user=self.account, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=home, user=self.account, input="", capture_output=True, text=True
+        )
         return done.stderr.strip()
 
     def logs(self, service: str, lines: int) -> list[str]:
@@ -195,11 +204,14 @@ class Host:
             _run("userdel", pwd.getpwnam(self.account).pw_name)
 
 
-def answer(request: dict[str, Any]) -> None:
+def serve(request: dict[str, Any]) -> None:
     os.umask(0o022)
     os.environ["PATH"] += ":/usr/sbin:/sbin"
-    try:
-        work = getattr(Host(request["name"], request["account"]), request["do"])
-        print("\n" + json.dumps({"result": work(*request["arguments"])}))
-    except OSError as error:
-        print("\n" + json.dumps({"error": str(error)}))
+    while request:
+        try:
+            work = getattr(Host(request["name"], request["account"]), request["do"])
+            answer = {"result": work(*request["arguments"])}
+        except OSError as error:
+            answer = {"error": str(error)}
+        print(f"\n{json.dumps(answer)}", end="\0", flush=True)
+        request = json.loads(sys.stdin.readline() or "{}")

@@ -1,0 +1,1 @@
+"""Guests of this machine, under QEMU. It needs no root."""

@@ -1,0 +1,189 @@
+"""One QEMU process: its command line, and QMP to look at it and to stop it.
+
+It runs in the guest's folder and names files from there, so that no path needs escaping and
+that of its socket is short.
+"""
+
+import asyncio
+import contextlib
+import fcntl
+import logging
+import os
+import platform
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.files import Record
+
+from ...routing import LOOPBACK
+from ..local.units import Process, birth_of
+
+PROGRAM = "qemu-system-x86_64"
+INSTALL = "install QEMU; on Debian, the packages qemu-system-x86 and qemu-utils"
+SYSTEM, DATA, SEED, CONSOLE = "system.qcow2", "data.raw", "seed.iso", "console.log"
+RELAY_DOOR = "10.0.2.100"  # the one address that an isolated guest can dial
+QMP_SECONDS = 20
+_SOCKET = "qmp.sock"
+_KVM_CREATE_VM = 0xAE01
+
+logging.getLogger("qemu.qmp").addHandler(logging.NullHandler())
+
+
+class Shape(Record):
+    """All that a guest is started with. A change takes a restart."""
+
+    cores: int
+    memory_mb: int
+    forwards: tuple[tuple[str, int], ...]  # addresses and ports of this machine
+    isolated: bool
+    relay_port: int | None
+    serial: str
+
+
+@cache
+def why_no_kvm() -> str:
+    """Empty where it works. The device can be there on a machine that cannot run guests."""
+    if platform.machine() != "x86_64":
+        return "this machine is no x86-64"
+    if not {"vmx", "svm"} & set(Path("/proc/cpuinfo").read_text().split()):
+        return "this machine's processor offers no virtualisation"
+    try:
+        with open("/dev/kvm", "r+b", buffering=0) as device:
+            os.close(fcntl.ioctl(device, _KVM_CREATE_VM, 0))
+    except PermissionError:
+        return "this user may not use /dev/kvm: add them to the group kvm"
+    except OSError:
+        return "this machine offers no KVM"
+    return ""
+
+
+def _network(shape: Shape) -> str:
+    parts = ["user", "id=net", "ipv6=off", f"hostfwd=tcp:{LOOPBACK}:0-:22"]
+    parts += [f"hostfwd=tcp:{address}:{port}-:{port}" for address, port in shape.forwards]
+    if shape.isolated:
+        parts.append("restrict=on")
+    if shape.isolated and (port := shape.relay_port):
+        carrier = [sys.executable, "-IS", str(Path(__file__).with_name("relay.py")), str(port)]
+        parts.append(f"guestfwd=tcp:{RELAY_DOOR}:{port}-cmd:{shlex.join(carrier)}")
+    return ",".join(part.replace(",", ",,") for part in parts)
+
+
+def command(title: str, shape: Shape) -> list[str]:
+    # Emulating the newest processors is slower than doing without their instructions.
+    accelerator, cpu = ("tcg,tb-size=512", "Westmere") if why_no_kvm() else ("kvm", "host")
+    return [
+        *(PROGRAM, "-name", title, "-daemonize", "-pidfile", "qemu.pid"),
+        *("-no-user-config", "-nodefaults", "-display", "none", "-sandbox", "on"),
+        *("-machine", "q35", "-accel", accelerator, "-cpu", cpu),
+        *("-smp", str(shape.cores), "-m", str(shape.memory_mb), "-device", "virtio-rng-pci"),
+        *("-qmp", f"unix:{_SOCKET},server=on,wait=off", "-serial", f"file:{CONSOLE}"),
+        *("-drive", f"if=none,id=system,format=qcow2,file={SYSTEM}"),
+        *("-device", "virtio-blk-pci,drive=system,bootindex=0"),
+        # The default cache mode passes the guest's flushes on, so what it acknowledges is durable.
+        *("-drive", f"if=none,id=data,format=raw,discard=unmap,file={DATA}"),
+        *("-device", f"virtio-blk-pci,drive=data,serial={shape.serial}"),
+        *("-drive", f"if=none,id=seed,format=raw,readonly=on,file={SEED}"),
+        *("-device", "virtio-blk-pci,drive=seed"),
+        *("-netdev", _network(shape), "-device", "virtio-net-pci,netdev=net,romfile="),
+    ]
+
+
+def title_of(label: str, name: str) -> str:
+    return f"tesela-{label}-{name}"
+
+
+def processes(label: str) -> Iterator[tuple[str, Process]]:
+    """A VO's guests by name, found without its files."""
+    prefix = title_of(label, "")
+    for one in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            line = one.cmdline()
+            ours = line[:2] == [PROGRAM, "-name"] and line[2].startswith(prefix)
+            if ours and one.uids().real == os.getuid() and (birth := birth_of(one.pid)):
+                yield line[2].removeprefix(prefix), Process(pid=one.pid, birth=birth, digest="")
+
+
+def end(process: Process) -> None:
+    """As pulling the plug would."""
+    for stop in (psutil.Process.terminate, psutil.Process.kill):
+        with contextlib.suppress(psutil.Error):
+            if process.alive:
+                stop(psutil.Process(process.pid))
+        deadline = time.monotonic() + 10
+        while process.alive and time.monotonic() < deadline:
+            time.sleep(0.05)
+    if process.alive:
+        raise Problem(f"cannot stop pid {process.pid}", "see whether its disk still answers")
+
+
+def launch(folder: Path, title: str, shape: Shape) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        (folder / CONSOLE).replace(folder / f"{CONSOLE}.1")
+    # A file and not a pipe, which the guest would hold open; and none of the user's variables.
+    with open(folder / "qemu.log", "w+") as log:
+        try:
+            status = subprocess.run(
+                command(title, shape),
+                cwd=folder,
+                env={"PATH": os.environ.get("PATH", os.defpath)},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                umask=0o077,
+                timeout=6 * QMP_SECONDS,
+            ).returncode
+        except FileNotFoundError:
+            raise Problem(f"cannot start a guest: there is no {PROGRAM}", INSTALL) from None
+        except subprocess.TimeoutExpired:
+            raise Problem("cannot start a guest: QEMU hangs", f"see {log.name}") from None
+        log.seek(0)
+        if status:
+            raise Problem(
+                f"cannot start the guest {folder.name}: {log.read().strip()}",
+                "mend that, or lower `cores` or `memory_mb`, and run `tesela up` again",
+            )
+
+
+def ask(folder: Path, name: str, arguments: dict[str, object] | None = None) -> Any:
+    """None if QEMU does not run."""
+    from qemu.qmp import QMPClient, QMPError
+
+    async def converse(path: str) -> Any:
+        client = QMPClient()
+        async with asyncio.timeout(QMP_SECONDS):
+            await client.connect(path)
+            try:
+                return await client.execute(name, arguments)
+            finally:
+                with contextlib.suppress(EOFError, OSError):
+                    await client.disconnect()
+
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except FileNotFoundError:
+        return None
+    try:
+        # On a thread of its own, since the caller may be inside an event loop.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(
+                asyncio.run, converse(f"/proc/self/fd/{descriptor}/{_SOCKET}")
+            ).result()
+    except QMPError:
+        return None
+    except TimeoutError:
+        raise Unreachable(
+            f"the QEMU of {folder.name} gives no answer within {QMP_SECONDS} s",
+            "run `tesela down`, which ends it, and then `tesela up`",
+        ) from None
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,40 @@
+from typing import ClassVar
+
+from tesela_services.contract.names import Ref
+
+from ...spec.fields import Section
+from ...spec.inventory import MACHINE
+from .. import Found
+from ..local.units import Process
+from ..machine import Plot
+from ..machine.target import MachineTarget
+from . import qemu
+from .guest import Guest, KvmOptions
+
+
+class KvmTarget(MachineTarget):
+    Options: ClassVar[type[Section]] = KvmOptions
+
+    def machine_for(self, plot: Plot, options: KvmOptions) -> Guest:
+        self._guest = Guest(plot, options)
+        return self._guest
+
+    def resume(self) -> None:
+        self._guest.resume()
+
+    def _strays(self) -> list[tuple[str, Process]]:
+        """Guests that carry the VO's label, and whose files are gone."""
+        if self._ledger.begun:
+            return []
+        found = qemu.processes(self._plot.label)
+        return [(name, one) for name, one in found if self._options.machine in (None, name)]
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        if only is None and not self._plot.folder.exists() and (strays := self._strays()):
+            return [Found(site=name, service=MACHINE, state="running") for name, _ in strays]
+        return super().observe(only)
+
+    def destroy(self) -> None:
+        for _, process in self._strays():
+            qemu.end(process)
+        super().destroy()

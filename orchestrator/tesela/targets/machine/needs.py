@@ -1,0 +1,41 @@
+"""From the services of a machine's places to what they ask of it. Pure."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ...desired import Instance
+from . import MachineOptions, Needs, Opening
+
+_SYSTEM_MB = 512
+
+
+def needs_of(instances: Sequence[Instance], options: MachineOptions) -> Needs:
+    limits = sum(one.description.resources.memory_mb for one in instances)
+    links = (one for one in instances if one.role == "link")
+    return Needs(
+        cores=options.cores,
+        memory_mb=options.memory_mb or limits + _SYSTEM_MB,
+        disk_gb=options.disk_gb,
+        openings=tuple(opening for one in instances for opening in _openings(one)),
+        relay=next((link.config.needs["relay"] for link in links), None),
+        buckets=tuple(
+            one.site
+            for one in instances
+            if one.role == "archive" and one.config.settings.get("backend") == "s3"
+        ),
+    )
+
+
+def _openings(instance: Instance) -> Iterator[Opening]:
+    callers: Any = instance.config.settings.get("callers") if instance.role else None
+    for name, port in instance.description.ports.items():
+        if not port.private and port.offered != "machine":
+            admitted = callers if callers and port.protocol == "dimse" else ()
+            yield Opening(
+                name=f"{instance}/{name}",
+                port=instance.config.ports[name],
+                protocol=port.protocol,
+                world=port.offered == "world",
+                address=instance.forwarded.get(name, instance.listen[name]),
+                callers=tuple(caller["host"] for caller in admitted),
+            )

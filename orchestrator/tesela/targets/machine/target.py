@@ -1,0 +1,220 @@
+import re
+import shutil
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from tesela_services.contract.caller import Way
+from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.names import Ref
+
+from ...desired import Instance, Zone
+from ...spec.description import Description
+from ...spec.fields import Section
+from ...spec.inventory import MACHINE
+from .. import Found, Owner
+from ..ssh.target import SshOptions, SshTarget
+from . import Machine, MachineOptions, Plot, Reach
+from .ledger import Ledger
+from .needs import needs_of
+from .userdata import USER, host_key_in
+
+BOOT_SECONDS = 300
+_CONSOLE_LINES_IN_ERROR = 15
+_ESCAPES = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|.)")
+
+
+class MachineTarget(ABC):
+    """One machine. It is on while a service should run there, and `ssh` does all that is inside."""
+
+    Options: ClassVar[type[Section]] = MachineOptions
+    elsewhere: ClassVar[bool] = True
+
+    def __init__(self, owner: Owner, options: Any) -> None:
+        # With no name, it stands for a VO whose state is gone, and has nothing on record.
+        name, kind = options.machine or "_", type(self).__name__.removesuffix("Target").lower()
+        self._plot = Plot(owner.vo, owner.label, name, owner.folder / kind / name)
+        self._options, self._machine = options, self.machine_for(self._plot, options)
+        self._ledger, self._lock = Ledger(self._plot.folder), threading.RLock()
+        self._inside: SshTarget | None = None
+
+    @abstractmethod
+    def machine_for(self, plot: Plot, options: Any) -> Machine: ...
+
+    def zone(self) -> Zone:
+        return self._machine.zone()
+
+    def software(self, description: Description) -> str:
+        return SshTarget.software(description)
+
+    def pending(self, instances: Sequence[Instance]) -> list[str]:
+        needs, key = needs_of(instances, self._options), self._ledger.public_key(keep=False)
+        if changes := self._machine.pending(needs, key):
+            return changes
+        if self._machine.power() != "running":
+            return ["it is switched off"]
+        try:
+            self._ssh().observe()
+        except Unreachable as problem:
+            return [f"it does not answer: {problem.message}"]
+        return []
+
+    def provision(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        with self._lock:
+            self._disconnect()
+            needs, key = needs_of(instances, self._options), self._ledger.public_key(keep=True)
+            self._machine.provision(needs, key, tell)
+            self._boot(tell)
+
+    def _boot(self, tell: Callable[[str], None]) -> SshTarget:
+        self._machine.switch_on(tell)
+        seconds = BOOT_SECONDS * min(2, self.zone().patience)
+        deadline, cause = time.monotonic() + seconds, ""
+        while time.monotonic() < deadline:
+            try:
+                self._ledger.remember(self._ssh().observe())
+                return self._ssh()
+            except Unreachable as problem:
+                self._disconnect()
+                cause = f"it does not answer after {seconds} s ({problem.message})"
+            if self._machine.power() != "running":
+                cause = "it has switched itself off"
+                break
+            time.sleep(2)
+        console = "".join(f"\n  | {line}" for line in self._console(_CONSOLE_LINES_IN_ERROR))
+        raise Problem(
+            f"cannot boot the machine {self._plot.name}: {cause}{console}",
+            f"`tesela logs {self._plot.name}/machine` shows more of its console",
+        )
+
+    def _ssh(self) -> SshTarget:
+        """Of a machine that is on."""
+        with self._lock:
+            if self._inside is None:
+                reach, plot = self._machine.reach(), self._plot
+                options = SshOptions(
+                    host=reach.host,
+                    port=reach.port,
+                    user=USER,
+                    key_file=str(self._ledger.key_file),
+                    host_key=self._host_key(reach),
+                )
+                owner = Owner(plot.vo, plot.label, plot.folder)
+                self._inside = SshTarget(owner, options, self.zone().patience)
+            return self._inside
+
+    def _host_key(self, reach: Reach) -> str:
+        if known := self._ledger.host_key(reach.system):
+            return known
+        if shown := host_key_in(self._machine.console()):
+            self._ledger.pin(reach.system, shown)
+            return shown
+        raise Unreachable(
+            f"the machine {self._plot.name} has not shown its host key yet",
+            "run `tesela up`, which waits for it",
+        )
+
+    def _disconnect(self) -> None:
+        with self._lock:
+            if self._inside:
+                self._inside.close()
+            self._inside = None
+
+    def _is_on(self) -> bool:
+        with self._lock:
+            return bool(self._inside) or (self._ledger.begun and self._machine.power() == "running")
+
+    def _woken(self) -> SshTarget:
+        with self._lock:
+            return self._ssh() if self._is_on() else self._boot(lambda news: None)
+
+    def observe(self, only: Ref | None = None) -> list[Found]:
+        if self._is_on():
+            try:
+                return self._ssh().observe(only)
+            except Unreachable:
+                if self._machine.power() == "running":
+                    raise
+                self._disconnect()
+        if not self._ledger.begun or self._machine.power() == "absent":
+            return []
+        return [
+            one.model_copy(update={"detail": "its machine is switched off"})
+            for one in self._ledger.services()
+            if only is None or one.ref == only.ref
+        ]
+
+    def preflight(self, instance: Instance) -> None:
+        self._running().preflight(instance)
+
+    def _running(self) -> SshTarget:
+        if not self._is_on():
+            raise Unreachable(f"the machine {self._plot.name} is not running", "run `tesela up`")
+        return self._ssh()
+
+    def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
+        self._running().prepare(instances, tell, called=self._plot.name)
+
+    def start(self, instance: Instance) -> None:
+        self._running().start(instance)
+
+    def stop(self, ref: Ref) -> None:
+        if self._is_on():
+            self._ssh().stop(ref)
+
+    def retire(self, ref: Ref) -> None:
+        if any(one.state != "retired" for one in self.observe(ref)):
+            self._woken().retire(ref)
+
+    def erase(self, ref: Ref) -> None:
+        if self.observe(ref):
+            self._woken().erase(ref)
+            self._ledger.remember(self._ssh().observe())
+
+    def way_to(self, instance: Instance, port: str) -> Way:
+        way = self._running().way_to(instance, port)
+        return way._replace(shown=f"port {instance.config.ports[port]} of its machine")
+
+    def read(self, ref: Ref, name: str) -> bytes | None:
+        return self._running().read(ref, name)
+
+    def write(self, ref: Ref, name: str, content: bytes) -> None:
+        self._running().write(ref, name, content)
+
+    def health(self, instance: Instance) -> str:
+        return self._running().health(instance)
+
+    def logs(self, ref: Ref, lines: int) -> list[str]:
+        return self._console(lines) if ref.service == MACHINE else self._running().logs(ref, lines)
+
+    def _console(self, lines: int) -> list[str]:
+        text = self._machine.console() if self._ledger.begun else ""
+        return [line for line in _ESCAPES.sub("", text).splitlines() if line.strip()][-lines:]
+
+    def settle(self) -> None:
+        if not self._is_on():
+            return
+        self._ledger.remember(found := self._ssh().observe())
+        if any(one.state not in ("stopped", "retired") for one in found):
+            self._ssh().settle()
+        else:
+            self.switch_off()
+
+    def switch_off(self) -> None:
+        """Whether it answers or not."""
+        with self._lock:
+            self._disconnect()
+            if self._ledger.begun:
+                self._machine.switch_off()
+
+    def destroy(self) -> None:
+        with self._lock:
+            self._disconnect()
+            if self._ledger.begun:
+                self._machine.destroy()
+            shutil.rmtree(self._plot.folder, ignore_errors=True)
+            with suppress(OSError):
+                self._plot.folder.parent.rmdir()
