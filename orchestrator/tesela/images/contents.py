@@ -6,7 +6,7 @@ import posixpath
 import re
 import tarfile
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -16,8 +16,9 @@ from cryptography.hazmat.primitives import serialization
 from ..engine import Engine
 from .components import cache_folder
 from .recipes import SBOM
+from .sbom import Package
 
-_KEPT = re.compile(rf"var/lib/dpkg/status|etc/passwd|{re.escape(SBOM)}|.*\.dist-info/METADATA")
+KEPT = re.compile(rf"var/lib/dpkg/status|etc/passwd|{re.escape(SBOM)}|.*\.dist-info/METADATA")
 # The mark with the start of a body, so that code which only names the mark is not taken for a key.
 _PEM_KEY = re.compile(
     rb"PRIVATE KEY(?: BLOCK)?-----(?:\s|\\[rn])+(?:[\w-]+: .*\s+)*[A-Za-z0-9+/]{40}"
@@ -50,22 +51,21 @@ class Contents:
             self.paths.update(layer.paths)
             self.kept = {p: text for p, text in self.kept.items() if p in self.paths} | layer.kept
 
-    def packages(self) -> list[tuple[str, str, str]]:
-        """The kind (deb or pypi), name and version of all that is installed."""
-        parse, found = email.parser.HeaderParser().parsestr, set()
-        for stanza in (
-            self.kept.get("var/lib/dpkg/status", b"").decode(errors="replace").split("\n\n")
-        ):
-            if (fields := parse(stanza)).get("Status", "").endswith(" installed"):
-                found.add(("deb", fields["Package"], fields["Version"]))
-        for path, text in self.kept.items():
-            if (
-                path.endswith("METADATA")
-                and (fields := parse(text.decode(errors="replace")))["Name"]
-            ):
-                name = re.sub(r"[-_.]+", "-", fields["Name"]).lower()
-                found.add(("pypi", name, fields.get("Version", "")))
-        return sorted(found)
+    def packages(self) -> list[Package]:
+        return installed_packages(self.kept)
+
+
+def installed_packages(kept: Mapping[str, bytes]) -> list[Package]:
+    """From the files that `KEPT` matches, by path."""
+    parse, found = email.parser.HeaderParser().parsestr, set()
+    for stanza in kept.get("var/lib/dpkg/status", b"").decode(errors="replace").split("\n\n"):
+        if (fields := parse(stanza)).get("Status", "").endswith(" installed"):
+            found.add(("deb", fields["Package"], fields["Version"]))
+    for path, text in kept.items():
+        if path.endswith("METADATA") and (fields := parse(text.decode(errors="replace")))["Name"]:
+            name = re.sub(r"[-_.]+", "-", fields["Name"]).lower()
+            found.add(("pypi", name, fields.get("Version", "")))
+    return sorted(found)
 
 
 def has_key(text: bytes) -> bool:
@@ -109,7 +109,7 @@ def _read_layer(file: IO[bytes]) -> Layer:
         for entry in tar:
             layer.paths.append(path := posixpath.normpath(entry.name).lstrip("/"))
             if entry.isreg():
-                if _KEPT.fullmatch(path):
+                if KEPT.fullmatch(path):
                     layer.kept[path] = _member(tar, entry).read(4 * _PIECE)
                 if path.endswith(_KEY_STORES) or _holds_key(_member(tar, entry)):
                     layer.keys.append(path)

@@ -26,18 +26,24 @@ def _sources(suite: str) -> list[str]:
     return sorted(found)
 
 
-def bootstrap(tar: Path, packages: Iterable[str]) -> None:
-    """With Python and `packages`, and without apt or anything that names this machine."""
+def release() -> str:
+    """This machine's, which is also that of the systems it builds."""
     try:
-        suite = platform.freedesktop_os_release().get("VERSION_CODENAME", "")
+        return platform.freedesktop_os_release().get("VERSION_CODENAME", "")
     except OSError:
-        suite = ""
+        return ""
+
+
+def bootstrap(tar: Path, packages: Iterable[str], options: Iterable[str] = ()) -> None:
+    """With Python and `packages`, and without apt or anything that names this machine."""
+    suite = release()
     command = [
         "mmdebstrap",
         "--variant=essential",
         f"--include={','.join([*ALWAYS, *packages])}",
         *(f"--dpkgopt=path-exclude={path}" for path in _LEFT_OUT),
         "--dpkgopt=path-include=/usr/share/doc/*/copyright",
+        *options,
         '--customize-hook=cd "$1" && rm -rf etc/hostname etc/resolv.conf etc/apt/sources.list*',
     ]
     run_tool([*command, suite, str(tar), *_sources(suite)], "build a Debian system", _REMEDY)

@@ -1,0 +1,1 @@
+"""VM images: Debian disks that boot by themselves, with the services installed."""
