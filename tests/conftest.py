@@ -24,6 +24,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These start first, so that no core is idle while another ends a long test.
+LONGEST = ("kvm", "images", "ssh", "join", "target_contract", "docker", "lifecycle", "durability")
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {f"test_{name}": rank for rank, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
 
 @pytest.fixture
 def vo(tmp_path):

@@ -16,6 +16,8 @@ import psutil
 import pytest
 import requests
 
+import forkserver
+
 ROOT = Path(__file__).parents[1]
 TESELA = str(Path(sys.executable).with_name("tesela"))
 
@@ -37,10 +39,13 @@ def corpus():
 
 def eventually(condition, seconds=30):
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        asked = time.monotonic()
+        if result := condition():
+            return result
         assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.05)
-    return result
+        # A costly question is asked less often, to leave the cores to what it waits for.
+        time.sleep(min(max(time.monotonic() - asked, 0.05), 1))
 
 
 def free_port():
@@ -56,6 +61,10 @@ def running(pid):
 
 
 class Vo:
+    """`run` forks a loaded `tesela`, unless `cold` is set. `spawn` always starts the executable."""
+
+    cold = bool(os.environ.get("TESELA_TEST_COLD"))
+
     def __init__(self, folder, name="test", home=None):
         self.name, self.folder = name, folder
         self.home = home or folder / "home"
@@ -81,15 +90,19 @@ class Vo:
             stderr=subprocess.PIPE,
         )
 
-    def run(self, *args, status=0):
-        process = self.spawn(*args)
-        out, err = process.communicate(timeout=900)
+    def run(self, *args, status=0, cold=False):
+        if not (cold or self.cold) and forkserver.can_run(self.env):
+            code, out, err = forkserver.run([TESELA, *map(str, args)], self.env, self.folder, 900)
+        else:
+            process = self.spawn(*args)
+            out, err = process.communicate(timeout=900)
+            code = process.returncode
         assert "Traceback" not in err, err
-        assert status is None or process.returncode == status, out + err
-        return subprocess.CompletedProcess(args, process.returncode, out, err)
+        assert status is None or code == status, out + err
+        return subprocess.CompletedProcess(args, code, out, err)
 
-    def json(self, *args, status=0):
-        return json.loads(self.run(*args, "--json", "--vo", self.name, status=status).stdout)
+    def json(self, *args, **options):
+        return json.loads(self.run(*args, "--json", "--vo", self.name, **options).stdout)
 
     def write(self, *sites, extra=""):
         """Each site is a name, or a line such as `north: {listen: 127.0.0.2}`."""
@@ -101,9 +114,10 @@ class Vo:
         return self.run("up", self.write(*sites, extra=extra), "--yes")
 
     def steps(self):
+        """From a new interpreter, so that a digest that depends on the hash seed shows."""
         return [
             f"{s['action']} {s['site']}/{s['service']}"
-            for s in self.json("plan", self.file)["steps"]
+            for s in self.json("plan", self.file, cold=True)["steps"]
         ]
 
     def places(self):

@@ -10,6 +10,7 @@ from harness import ROOT, Vo, tool
 
 def test_the_demo_has_patients_at_each_site_and_can_be_run_again(tmp_path):
     with Vo(tmp_path, "demo") as vo:
+        vo.cold = True
         shown = vo.run("demo").stdout
         assert all(
             f"tesela {command}" in shown for command in ("find", "status", "down", "destroy")

@@ -23,6 +23,7 @@ def snapshot(vo):
 
 
 def test_plan_changes_nothing_and_a_second_up_does_nothing(vo):
+    vo.cold = True
     vo.write("a", "b")
     assert "start a/storage" in vo.steps()
     assert not vo.home.exists()
