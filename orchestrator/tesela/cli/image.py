@@ -8,16 +8,18 @@ from typing import Annotated
 
 import typer
 
-from tesela_services.contract.errors import BadInput
+from tesela_services.contract.errors import BadInput, Unreachable
 
 from ..engine import Engine
 from ..images.recipes import BASE_VARIABLE, Recipe, base_image
 from ..spec.description import Description
 from ..spec.load import built_in, load_spec
+from . import vm_image
 from .options import FAILED, Json
 from .output import count, err, out, print_json, say, table, text
 
-app = typer.Typer(help="Build, prove and move container images.", no_args_is_help=True)
+app = typer.Typer(help="Build, prove and move container and VM images.", no_args_is_help=True)
+app.command()(vm_image.remove)
 
 Base = Annotated[
     str | None, typer.Option(metavar="IMAGE", help=f"What to build on; also {BASE_VARIABLE}.")
@@ -27,6 +29,7 @@ InventoryFile = Annotated[
     typer.Option("--inventory", metavar="FILE", help="Include its own services, and use its base."),
 ]
 Repository = Annotated[str, typer.Argument(help="Such as registry.example/tesela.")]
+Vm = Annotated[bool, typer.Option("--vm", help="The VM image, in place of container images.")]
 _STYLES = {"passed": "green", "failed": "red", "skipped": "dim"}
 
 
@@ -55,14 +58,29 @@ def _built(engine: Engine, recipes: list[Recipe], as_json: bool = False) -> list
     return Builder(engine, _teller(as_json)).ensure(recipes)
 
 
+def _refuse(kind: str, given: dict[str, object]) -> None:
+    if wrong := [name for name, value in given.items() if value]:
+        remedy = "add --vm" if kind == "VM" else "leave it out, or leave out --vm"
+        raise BadInput(f"{wrong[0]} is only for {kind} images", remedy)
+
+
 @app.command()
 def build(
     services: Annotated[list[str] | None, typer.Argument(help="All, if none is named.")] = None,
     base: Base = None,
     inventory: InventoryFile = None,
+    vm: Vm = False,
+    disk_format: vm_image.Format = None,
+    fresh: vm_image.Fresh = False,
+    copy: vm_image.Out = None,
     as_json: Json = False,
 ) -> None:
-    """Build an image for each service. One that has not changed is left as it is."""
+    """Build an image for each service, or one VM image. What has not changed is left as it is."""
+    if vm:
+        _refuse("container", {"a service": services, "--base": base, "--inventory": inventory})
+        vm_image.build(disk_format, fresh, copy, _teller(as_json), as_json)
+        return
+    _refuse("VM", {"--format": disk_format, "--fresh": fresh, "--out": copy})
     engine, known = Engine(), {r.description.name: r for r in _recipes(inventory, base)}
     if unknown := [name for name in services or () if name.lower() not in known]:
         raise BadInput(f"there is no service {unknown[0]!r}", f"use one of: {', '.join(known)}")
@@ -82,13 +100,19 @@ def build(
 
 @app.command("list")
 def list_(base: Base = None, inventory: InventoryFile = None, as_json: Json = False) -> None:
-    """List the service images on the engine."""
+    """List the service images on the Docker engine, and the VM images."""
     from ..images.exchange import listed
 
-    rows = listed(Engine(), _recipes(inventory, base))
+    disks = vm_image.listed()
+    try:
+        rows = listed(Engine(), _recipes(inventory, base))
+    except Unreachable as problem:
+        say(f"Container images are left out: {problem.message}.", to=err)
+        rows = []
     if as_json:
-        print_json({"images": rows})
-    elif rows:
+        print_json({"images": rows, "vm_images": disks})
+        return
+    if rows:
         cells = (
             (
                 r["tag"],
@@ -100,8 +124,12 @@ def list_(base: Base = None, inventory: InventoryFile = None, as_json: Json = Fa
             for r in rows
         )
         table(("image", "id", "size", "built", "current"), cells)
-    else:
-        say("There are no images yet. Build them with: tesela image build")
+    if rows and disks:
+        say()
+    if disks:
+        vm_image.show(disks)
+    elif not rows:
+        say("There are no images yet. Build them with: tesela image build [--vm]")
 
 
 @app.command()
@@ -111,12 +139,13 @@ def validate(
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the JSON.")] = None,
     base: Base = None,
     inventory: InventoryFile = None,
+    vm: Vm = False,
     as_json: Json = False,
 ) -> None:
     """Inspect images, then prove them in a throwaway federation. The exit status is the verdict."""
     from ..images import validate as validation
 
-    engine, results = Engine(), []
+    tell, results = _teller(as_json), []
     for file in filter(None, (junit, report)):
         try:
             # Now, so that an earlier run's verdict cannot pass for this one's.
@@ -124,10 +153,16 @@ def validate(
             file.write_bytes(b"")
         except OSError as error:
             raise BadInput(f"cannot write {file}: {error.strerror}", "name another file") from None
-    if not images:
-        _built(engine, recipes := _recipes(inventory, base), as_json)
-        images = [recipe.tag for recipe in recipes]
-    for result in validation.validate(engine, images, *_scope(inventory, base), _teller(as_json)):
+    if vm:
+        _refuse("container", {"--base": base, "--inventory": inventory})
+        checks = validation.validate_vm(vm_image.chosen(images or [], tell), tell)
+    else:
+        engine = Engine()
+        if not images:
+            _built(engine, recipes := _recipes(inventory, base), as_json)
+            images = [recipe.tag for recipe in recipes]
+        checks = validation.validate(engine, images, *_scope(inventory, base), tell)
+    for result in checks:
         results.append(result)
         if not as_json:
             why = f": {result.message}" if result.state == "failed" else ""

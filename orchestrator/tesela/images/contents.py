@@ -20,8 +20,10 @@ from .sbom import Package
 
 KEPT = re.compile(rf"var/lib/dpkg/status|etc/passwd|{re.escape(SBOM)}|.*\.dist-info/METADATA")
 # The mark with the start of a body, so that code which only names the mark is not taken for a key.
+# Nor is an example that breaks off after one line, such as those in cloud-init's own help.
 _PEM_KEY = re.compile(
-    rb"PRIVATE KEY(?: BLOCK)?-----(?:\s|\\[rn])+(?:[\w-]+: .*\s+)*[A-Za-z0-9+/]{40}"
+    rb"PRIVATE KEY(?: BLOCK)?-----(?:\s|\\[rn])+(?:[\w-]+: .*\s+)*[A-Za-z0-9+/]{40,}+"
+    rb"(?!\s+\.\.\.\s)"
 )
 _KEY_STORES = (".p12", ".pfx")
 _PIECE = 4 << 20
@@ -111,12 +113,14 @@ def _read_layer(file: IO[bytes]) -> Layer:
             if entry.isreg():
                 if KEPT.fullmatch(path):
                     layer.kept[path] = _member(tar, entry).read(4 * _PIECE)
-                if path.endswith(_KEY_STORES) or _holds_key(_member(tar, entry)):
+                if holds_key(path, _member(tar, entry)):
                     layer.keys.append(path)
     return layer
 
 
-def _holds_key(file: IO[bytes]) -> bool:
+def holds_key(path: str, file: IO[bytes]) -> bool:
+    if path.endswith(_KEY_STORES):
+        return True
     first = file.read(_PIECE)
     if first.startswith(b"\x7fELF"):
         return False  # Cryptographic libraries carry keys for their self-tests.

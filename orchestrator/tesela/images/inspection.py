@@ -2,9 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
-from .contents import Contents, has_key
+from .contents import Contents, has_key, installed_packages
 from .recipes import SBOM, SERVICE_LABEL
 from .sbom import read_sbom
 
@@ -16,7 +16,7 @@ _COMPILER = re.compile(r"(.*/)?s?bin/([\w.]+-)*(gcc|g\+\+|cc|c\+\+|clang|rustc|g
 _SECRET_NAME = re.compile(r"(?i)\w*(password|passphrase|secret|token|private_key)\w*=.")
 
 
-def _some(items: Iterable[str]) -> str:
+def some(items: Iterable[str]) -> str:
     listed = sorted(items)
     return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if listed[5:] else "")
 
@@ -30,7 +30,7 @@ def _user(image: Contents) -> str:
 
 def _labels(image: Contents) -> str:
     present = image.config["config"].get("Labels") or {}
-    absent = _some(name for name in _LABELS if not present.get(name))
+    absent = some(name for name in _LABELS if not present.get(name))
     return absent and f"it lacks {absent}"
 
 
@@ -39,8 +39,8 @@ def _health_check(image: Contents) -> str:
     return "it has none" if test[0] == "NONE" else ""
 
 
-def _sbom(image: Contents) -> str:
-    listed, installed = read_sbom(image.kept.get(SBOM, b"")), set(image.packages())
+def sbom_gaps(kept: Mapping[str, bytes]) -> str:
+    listed, installed = read_sbom(kept.get(SBOM, b"")), set(installed_packages(kept))
     if listed is None:
         return f"it has no CycloneDX SBOM at /{SBOM}"
     gaps = {
@@ -48,7 +48,7 @@ def _sbom(image: Contents) -> str:
         "listed but not installed": listed - installed,
     }
     return "; ".join(
-        f"{what}: {_some(f'{p[1]} {p[2]}' for p in gap)}" for what, gap in gaps.items() if gap
+        f"{what}: {some(f'{p[1]} {p[2]}' for p in gap)}" for what, gap in gaps.items() if gap
     )
 
 
@@ -62,13 +62,11 @@ def _keys(image: Contents) -> str:
     found += [
         f"the variable {one.partition('=')[0]}" for one in variables if _SECRET_NAME.match(one)
     ]
-    return f"there is a private key or a secret in {_some(found)}" if found else ""
+    return f"there is a private key or a secret in {some(found)}" if found else ""
 
 
-def _extras(image: Contents) -> str:
-    found = _some(
-        f"/{p}" for p in image.paths if _COMPILER.fullmatch(p) or p.endswith("/tesela/cli")
-    )
+def extras(paths: Iterable[str]) -> str:
+    found = some(f"/{p}" for p in paths if _COMPILER.fullmatch(p) or p.endswith("/tesela/cli"))
     return found and f"it holds {found}"
 
 
@@ -76,7 +74,7 @@ CHECKS: dict[str, Callable[[Contents], str]] = {
     "non-root user": _user,
     "labels": _labels,
     "health check": _health_check,
-    "SBOM matches": _sbom,
+    "SBOM matches": lambda image: sbom_gaps(image.kept),
     "no key material": _keys,
-    "no compiler or orchestrator": _extras,
+    "no compiler or orchestrator": lambda image: extras(image.paths),
 }

@@ -50,26 +50,39 @@ class _Unattended:
         """Only the outcome is reported."""
 
 
-def trial(
+def container_trial(
     images: Mapping[str, str],
     own: Mapping[str, Description],
     base: str,
     tell: Callable[[str], None],
 ) -> Iterator[tuple[str, str]]:
-    """Yields each stage with its complaint, and ends at the first. `images` are by service."""
+    """`images` are by service."""
     places: dict[str, Any] = {CENTRE: {"services": []}, _SITE: {"services": []}}
     for name, description in own.items():
         places[_SITE if description.runs_at(centre=False) else CENTRE]["services"].append(name)
     if any(built_in()[name].only_with_links for name in images.keys() - own.keys()):
         places[CENTRE]["relay"], places[_SITE]["link"] = {"listen": LOOPBACK}, {}
     own = {name: one.model_copy(update={"image": images[name]}) for name, one in own.items()}
+    built = {name: images[name] for name in images.keys() - own.keys()}
+    return _trial({"kind": "docker", "base": base, "images": built}, places, own, tell)
+
+
+def vm_trial(digest: str, tell: Callable[[str], None]) -> Iterator[tuple[str, str]]:
+    """The centre and a site share one guest, which can reach nothing."""
+    target = {"kind": "kvm", "image": digest, "machine": _SITE, "isolated": True}
+    return _trial(target, {CENTRE: {}, _SITE: {}}, {}, tell)
+
+
+def _trial(
+    target: Mapping[str, object],
+    places: Mapping[str, object],
+    own: Mapping[str, Description],
+    tell: Callable[[str], None],
+) -> Iterator[tuple[str, str]]:
+    """Yields each stage with its complaint, and ends at the first."""
     inventory = {
         "vo": f"trial-{secrets.token_hex(4)}",
-        "target": {
-            "kind": "docker",
-            "base": base,
-            "images": {name: images[name] for name in images.keys() - own.keys()},
-        },
+        "target": target,
         "centre": places[CENTRE],
         "sites": {_SITE: places[_SITE]},
     }
@@ -86,7 +99,7 @@ def trial(
                     return
                 yield stage, ""
         finally:
-            # A second interruption would leave containers, and delete the record of them.
+            # A second interruption would leave things running, and delete the record of them.
             before = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
             try:
                 lifecycle.destroy(home, run.audience)
@@ -118,13 +131,14 @@ class _Trial:
             await self._kept.leave(federation)
 
     async def stop(self) -> None:
-        await lifecycle.down(self._home, self.audience)
         async with opened(self._home) as federation:
             [target] = federation.targets.values()
+            # Not `down`: a guest that is switched off forgets how its services ended.
+            await asyncio.gather(*(asyncio.to_thread(target.stop, o.ref) for o in target.observe()))
             found = target.observe()
             # Only the volumes are left for the restart.
-            for one in found:
-                target.retire(one.ref)
+            await asyncio.gather(*(asyncio.to_thread(target.retire, one.ref) for one in found))
+        await lifecycle.down(self._home, self.audience)
         if unclean := [f"{one} ended with {one.exit_code}" for one in found if one.exit_code != 0]:
             raise Problem(f"{', '.join(unclean)} (137 means that it had to be killed)")
 

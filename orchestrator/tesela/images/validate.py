@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from xml.etree import ElementTree
 
 from tesela_services.contract.errors import BadInput
@@ -14,7 +14,9 @@ from .build import pull
 from .contents import read_images
 from .inspection import CHECKS
 from .recipes import SERVICE_LABEL
-from .trial import STAGES, trial
+from .trial import STAGES, container_trial, vm_trial
+from .vm.inspection import inspect_disk
+from .vm.repository import VmImage
 
 TOGETHER = "federation"
 
@@ -39,7 +41,6 @@ def validate(
     base: str,
     tell: Callable[[str], None],
 ) -> Iterator[Result]:
-    """An image that fails the inspection is not run."""
     images = {name: engine.image(pull(engine, name)) or {} for name in names}
     roles: dict[str, str] = {}
     for name, image in images.items():
@@ -57,12 +58,25 @@ def validate(
         for name, image in images.items()
         for check, inspect in CHECKS.items()
     ]
-    yield from results
-    subject, left = names[0] if len(names) == 1 else TOGETHER, list(STAGES)
-    if all(result.state == "passed" for result in results):
-        own = {name: one for name, one in descriptions.items() if name in roles and not one.role}
+    own = {name: one for name, one in descriptions.items() if name in roles and not one.role}
+    subject = names[0] if len(names) == 1 else TOGETHER
+    yield from _verdict(subject, results, lambda: container_trial(roles, own, base, tell))
+
+
+def validate_vm(image: VmImage, tell: Callable[[str], None]) -> Iterator[Result]:
+    results = [_result(image.short, *found) for found in inspect_disk(image)]
+    yield from _verdict(image.short, results, lambda: vm_trial(image.digest, tell))
+
+
+def _verdict(
+    subject: str, inspected: Sequence[Result], trial: Callable[[], Iterable[tuple[str, str]]]
+) -> Iterator[Result]:
+    """An image that fails the inspection is not run."""
+    yield from inspected
+    left = list(STAGES)
+    if all(result.state == "passed" for result in inspected):
         start = time.monotonic()
-        for stage, complaint in trial(roles, own, base, tell):
+        for stage, complaint in trial():
             left.remove(stage)
             yield _result(subject, stage, complaint, round(time.monotonic() - start, 2))
             start = time.monotonic()

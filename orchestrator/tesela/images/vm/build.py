@@ -14,13 +14,13 @@ from tesela_services.contract.files import make_folder, sync_folder
 
 from .. import debian
 from ..build import WAIT_SECONDS
-from ..contents import KEPT, installed_packages
+from ..contents import installed_packages
 from ..recipes import SBOM
 from ..sbom import write_sbom
 from ..software import archives, software_for
 from . import disk, recipe
 from .repository import DiskFormat, VmImage, add, images, repository
-from .tree import Tree
+from .tree import Tree, package_records
 
 _TOOLS = {"fakeroot": "fakeroot", "mke2fs": "e2fsprogs", "qemu-img": "qemu-utils"}
 
@@ -89,10 +89,8 @@ def _build(
     for old in [part for part in parts.iterdir() if part.name not in (base.name, *names)]:
         (shutil.rmtree if old.is_dir() else Path.unlink)(old)
 
-    paths = (file.relative_to(tree.root).as_posix() for file in tree.root.rglob("*"))
-    records = {path: (tree.root / path).read_bytes() for path in paths if KEPT.fullmatch(path)}
-    sbom = write_sbom("tesela/vm", installed_packages(records), "operating-system")
-    tree.put(SBOM, sbom)
+    installed = installed_packages(package_records(tree.root))
+    tree.put(SBOM, sbom := write_sbom("tesela/vm", installed, "operating-system"))
     disk.write_disk(tree.root, made := scratch / "disk.raw", recipe.DISK_BYTES, tree.as_root)
     if disk_format != "raw":
         disk.convert(made, "raw", made := scratch / "disk", disk_format)

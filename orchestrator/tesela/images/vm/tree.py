@@ -6,9 +6,17 @@ import zipfile
 from pathlib import Path
 
 from ..components import PLATFORM_PROBE, Platform, run_tool
+from ..contents import KEPT
 from ..software import PREINSTALLED
 from . import recipe
 from .disk import REMEDY
+
+
+def package_records(root: Path) -> dict[str, bytes]:
+    """The files that say what is installed, by path."""
+    files = {file.relative_to(root).as_posix(): file for file in root.rglob("*")}
+    records = {path: file for path, file in files.items() if KEPT.fullmatch(path)}
+    return {path: file.read_bytes() for path, file in records.items() if not file.is_symlink()}
 
 
 class Tree:
