@@ -35,6 +35,9 @@ RELAY_DOOR = "10.0.2.100"  # the one address that an isolated guest can dial
 QMP_SECONDS = 20
 _SOCKET = "qmp.sock"
 _KVM_CREATE_VM = 0xAE01
+# x86-64-v2, which numpy needs. It passes for AMD's, so the guest does without page-table
+# isolation, which would empty QEMU's address cache at each system call.
+_EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq,+rdrand"
 
 logging.getLogger("qemu.qmp").addHandler(logging.NullHandler())
 
@@ -79,8 +82,7 @@ def _network(shape: Shape) -> str:
 
 
 def command(title: str, shape: Shape) -> list[str]:
-    # Emulating the newest processors is slower than doing without their instructions.
-    accelerator, cpu = ("tcg,tb-size=512", "Westmere") if why_no_kvm() else ("kvm", "host")
+    accelerator, cpu = ("tcg,tb-size=512", _EMULATED_CPU) if why_no_kvm() else ("kvm", "host")
     return [
         *(PROGRAM, "-name", title, "-daemonize", "-pidfile", "qemu.pid"),
         *("-no-user-config", "-nodefaults", "-display", "none", "-sandbox", "on"),
