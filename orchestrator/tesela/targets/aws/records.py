@@ -1,0 +1,30 @@
+"""What was chosen once and must not change by itself. Written before anything is made."""
+
+from tesela_services.contract.files import Record
+
+RECORD = "aws.json"
+
+
+class NetworkRecord(Record):
+    zone: str
+    subnet: str
+    backend: str | None
+    # Until it is made, these let a machine be previewed.
+    vpc_id: str = "vpc-to-be-made"
+    subnet_id: str = "subnet-to-be-made"
+
+
+class MachineRecord(Record):
+    account: str
+    region: str
+    backend: str | None
+    # By image and architecture, so that a newer Debian does not replace the instance.
+    amis: dict[str, str] = {}
+    buckets: tuple[str, ...] = ()
+    # What a killed run leaves to the next: all of it, and the restart that a larger volume needs.
+    unfinished: bool = False
+    growing: bool = False
+    # Pulumi's outputs, once it has finished.
+    instance: str | None = None
+    volume: str | None = None
+    address: str | None = None
