@@ -13,6 +13,7 @@ import gc
 import importlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -29,16 +30,11 @@ PRELOADED = (
     "tesela.targets.ssh.connection",
     "docker",
 )
-# Nothing reads these while it loads. A command that changes any other needs a new interpreter.
-READ_LATE = (
-    "TESELA_",
-    "TMPDIR",
-    "HOME",
-    "XDG_",
-    "DOCKER_",
-    "SSH_AUTH_SOCK",
-    "PYTEST_CURRENT_TEST",
+# Read while Python or a library loads. A command that changes one needs a new interpreter.
+READ_EARLY = re.compile(
+    r"PYTHON|LANG|LC_|TZ|LD_|(OPEN)?SSL|AIOHTTP|PYDANTIC|_?TYPER|TERM|TTY_|COLUMNS|LINES|.*COLOR"
 )
+_ENVIRONMENT = dict(os.environ)
 _starting = threading.Lock()
 
 
@@ -78,37 +74,37 @@ def _start(*args, environment, keep=()):
 
 
 def _read_early(environment):
-    return {name: value for name, value in environment.items() if not name.startswith(READ_LATE)}
+    return {name: value for name, value in environment.items() if READ_EARLY.match(name)}
 
 
 @functools.cache
 def _commands():
     from tesela.spec.load import built_in
 
-    environment = dict(os.environ)
     modules = [one.module for one in built_in().values() if one.module and not one.only_with_links]
-    bare = {name: environment[name] for name in ("LANG", "LC_ALL", "TZ") if name in environment}
+    bare = {name: _ENVIRONMENT[name] for name in ("LANG", "LC_ALL", "TZ") if name in _ENVIRONMENT}
     bare["OPENBLAS_NUM_THREADS"] = "1"
     supervisors = _start("supervisors", *modules, environment=bare).fileno()
-    server = _start("commands", supervisors, environment=environment, keep=[supervisors])
-    return server, _read_early(environment)
+    return _start("commands", supervisors, environment=_ENVIRONMENT, keep=[supervisors])
 
 
 def can_run(environment):
-    if sys.platform != "linux" or "PYTHONPATH" in environment:
-        return False
-    with _starting:
-        return _commands()[1] == _read_early(environment)
+    usual = "PYTHONPATH" not in environment and _read_early(environment) == _read_early(
+        _ENVIRONMENT
+    )
+    return usual and sys.platform == "linux"
 
 
 def run(argv, environment, folder, seconds):
     """Returns the exit status, the output and the errors."""
+    with _starting:
+        server = _commands()
     with contextlib.ExitStack() as stack:
         (out, to_out), (err, to_err) = os.pipe(), os.pipe()
         streams = [stack.enter_context(open(one)) for one in (out, err)]
         with open(os.devnull) as nothing, open(to_out, "wb"), open(to_err, "wb"):
             files = {0: nothing.fileno(), 1: to_out, 2: to_err}
-            pid, answers = _fork(_commands()[0], files, argv=argv, env=environment, cwd=folder)
+            pid, answers = _fork(server, files, argv=argv, env=environment, cwd=folder)
         stack.enter_context(answers).settimeout(seconds)
         pool = stack.enter_context(ThreadPoolExecutor(2))
         texts = [pool.submit(stream.read) for stream in streams]
