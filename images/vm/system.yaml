@@ -20,7 +20,8 @@ packages:
 early_modules: [virtio_pci, virtio_blk, virtio_scsi, ata_piix, sd_mod, sr_mod]
 
 masked:
-  - cloud-config.service   # its one module, runcmd, runs a stage earlier
+  - cloud-init-local.service   # it would only set up the network
+  - cloud-config.service       # its one module, runcmd, runs a stage earlier
   - getty-static.service
   - getty@tty1.service
   - ldconfig.service

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import AcquireReturnProxy, FileLock, Timeout
 
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, sync_folder
@@ -33,7 +33,7 @@ def ensure(
         return image
     _preflight()
     try:
-        with FileLock(make_folder(repository()) / "build.lock", timeout=WAIT_SECONDS):
+        with _turn(tell):
             if not fresh and (image := _current(disk_format)):
                 return image
             for left in repository().glob("draft-*"):  # by a build that was killed
@@ -48,6 +48,15 @@ def ensure(
         ) from None
     tell(f"Built the VM image {image.short}.")
     return image
+
+
+def _turn(tell: Callable[[str], None]) -> AcquireReturnProxy:
+    lock = FileLock(make_folder(repository()) / "build.lock")
+    try:
+        return lock.acquire(timeout=0)
+    except Timeout:
+        tell("Waiting for another build of a VM image.")
+        return lock.acquire(timeout=WAIT_SECONDS)
 
 
 def _current(disk_format: DiskFormat) -> VmImage | None:
