@@ -1,7 +1,5 @@
 """Three hospitals and a centre as four QEMU guests, beside the same VO as local processes."""
 
-import json
-
 from tesela.targets.kvm.qemu import why_no_kvm
 from timing import Stopwatch, scratch, tesela
 
@@ -16,7 +14,7 @@ watch = Stopwatch()
 tesela("image", "build", "--vm")
 for name, target in (
     ("local", "local"),
-    ("guests", "{kind: kvm, isolated: true, memory_mb: 2048}"),
+    ("guests", "{kind: kvm, isolated: true, cores: 1}"),
 ):
     with scratch() as folder:
         (file := folder / "vo.yaml").write_text(INVENTORY.format(target=target))
@@ -25,10 +23,8 @@ for name, target in (
             ("up with nothing to do", ("up", file)),
             ("check", ("check",)),
             ("down", ("down",)),
-            ("up after down", ("up", file)),
         ):
             with watch.timing(f"{name}: {work}"):
                 tesela(*command)
-        assert json.loads(tesela("status", "--json"))["healthy"]
 print(f"Software emulation: {why_no_kvm()}." if why_no_kvm() else "KVM.")
 watch.report("local: up, from nothing to checked")

@@ -33,12 +33,29 @@ def desired(tmp_path, **inventory):
     return Federation(home, state_for(home, spec)).desired
 
 
+def write_mixed(vo, disk_gb):
+    guest = {"kind": "kvm", "isolated": True, "cores": 1, "memory_mb": 2048, "disk_gb": disk_gb}
+    sites = "near: {target: docker}", f"far: {json.dumps({'target': guest})}"
+    vo.write(*sites, extra="centre: {relay: {address: 127.0.0.1}}")
+
+
+def send_to_guest(vo):
+    dimse, sent = vo.places()["far"]["dimse"], dataset(os.urandom(1 << 18))
+    door = ["-aec", "FAR", dimse["host"], str(dimse["port"])]
+    subprocess.run([tool("storescu", "dcmtk"), *door, saved(vo.folder, sent)], check=True)
+    return sent
+
+
+def assert_served(vo, sent):
+    places, session = vo.places(), vo.session("reader")
+    for place in ("centre", "far"):
+        assert wado(session, places[place]["dicomweb"] + path_of(sent)) == [encoded(sent)]
+
+
 @pytest.mark.timeout(1700)
-def test_a_guest_works_beside_containers_and_keeps_its_data_on_a_new_system_disk(vo, images):
+def test_a_guest_works_beside_a_local_centre_and_a_site_in_containers(vo, images):
     require_qemu()
-    guest = "far: {target: {kind: kvm, isolated: true, memory_mb: 2048, disk_gb: %d}}"
-    relay = "centre: {relay: {address: 127.0.0.1}}"
-    vo.write("near: {target: docker}", guest % 2, extra=relay)
+    write_mixed(vo, disk_gb=2)
     assert vo.steps()[0] == "provision far/machine"
     assert not vo.state.exists()
     shown = vo.run("up", vo.file).stdout
@@ -47,30 +64,15 @@ def test_a_guest_works_beside_containers_and_keeps_its_data_on_a_new_system_disk
     assert "Pinned" not in shown  # No key was taken on trust.
     assert vo.steps() == []
 
-    far, sent = vo.places()["far"], dataset(os.urandom(1 << 18))
-    door = ["-aec", "FAR", far["dimse"]["host"], str(far["dimse"]["port"])]
-    subprocess.run([tool("storescu", "dcmtk"), *door, saved(vo.folder, sent)], check=True)
-    folder = vo.state / "kvm/far"
-    assert b"PRIVATE KEY" not in (folder / "seed.iso").read_bytes()
-    first_key = host_key_in(vo.run("logs", "far/machine", "-n", 9999).stdout)
-    assert first_key
-
-    # The plug is pulled, and the system disk is lost.
-    psutil.Process(int((folder / "qemu.pid").read_text())).kill()
-    (folder / "system.qcow2").unlink()
-    assert vo.services()["far/storage"]["detail"] == "its machine is switched off"
-    vo.write("near: {target: docker}", guest % 1, extra=relay)
-    assert "cannot shrink the data disk" in vo.run("up", vo.file, status=1).stderr
-    vo.write("near: {target: docker}", guest % 3, extra=relay)
-    reason = vo.json("plan", vo.file)["steps"][0]["reason"]
-    assert "new system disk" in reason and "grow the data disk to 3 GB" in reason
-    vo.run("up", vo.file)
-    assert host_key_in((folder / "console.log").read_text(errors="replace")) != first_key
     checks = vo.json("check")["checks"]
     assert {one["site"] for one in checks if one["ok"]} == {"centre", "near", "far"}
-    for place in ("centre", "far"):
-        back = wado(vo.session("reader"), vo.places()[place]["dicomweb"] + path_of(sent))
-        assert back == [encoded(sent)]
+    assert_served(vo, send_to_guest(vo))
+    folder = vo.state / "kvm/far"
+    assert b"PRIVATE KEY" not in (folder / "seed.iso").read_bytes()
+    assert host_key_in(vo.run("logs", "far/machine", "-n", 9999).stdout)
+    write_mixed(vo, disk_gb=1)
+    assert "cannot shrink the data disk" in vo.run("up", vo.file, status=1).stderr
+    write_mixed(vo, disk_gb=2)
 
     assert len(guests_of(vo)) == 1
     vo.run("down")
@@ -79,6 +81,26 @@ def test_a_guest_works_beside_containers_and_keeps_its_data_on_a_new_system_disk
     assert "start-empty far/storage" not in vo.steps()
     vo.run("destroy", "--yes")
     assert not vo.state.exists()
+
+
+@pytest.mark.long
+def test_a_guest_keeps_its_data_when_the_plug_is_pulled_and_its_system_disk_is_lost(vo, images):
+    require_qemu()
+    write_mixed(vo, disk_gb=2)
+    vo.run("up", vo.file)
+    sent, folder = send_to_guest(vo), vo.state / "kvm/far"
+    psutil.Process(int((folder / "qemu.pid").read_text())).kill()
+    first_key = host_key_in((folder / "console.log").read_text(errors="replace"))
+    (folder / "system.qcow2").unlink()
+    assert vo.services()["far/storage"]["detail"] == "its machine is switched off"
+
+    write_mixed(vo, disk_gb=3)
+    reason = vo.json("plan", vo.file)["steps"][0]["reason"]
+    assert "new system disk" in reason and "grow the data disk to 3 GB" in reason
+    vo.run("up", vo.file)
+    assert host_key_in((folder / "console.log").read_text(errors="replace")) != first_key
+    assert vo.json("check")["ok"]
+    assert_served(vo, sent)
 
 
 def test_a_taken_port_is_named_before_the_guest_starts(vo):

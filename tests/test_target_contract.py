@@ -27,7 +27,7 @@ def ground(request):
     if request.param == "kvm":
         require_qemu()
         return Ground(
-            {"kind": "kvm", "isolated": True},
+            {"kind": "kvm", "isolated": True, "cores": 1},
             lambda pid, target: in_guest(target, f"kill -9 {pid}"),
         )
     if request.param == "ssh":

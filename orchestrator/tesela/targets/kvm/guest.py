@@ -26,7 +26,7 @@ from ..machine.userdata import user_data
 from . import disks, qemu
 from .qemu import Shape
 
-EMULATED_PATIENCE = 8
+EMULATED_PATIENCE = 16
 SHUTDOWN_SECONDS = 120
 _CONSOLE_BYTES = 1 << 20
 _SYSTEM, _SHAPE, _ON = "system.json", "shape.json", "switched-on"

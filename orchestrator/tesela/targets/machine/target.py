@@ -71,7 +71,7 @@ class MachineTarget(ABC):
 
     def _boot(self, tell: Callable[[str], None]) -> SshTarget:
         self._machine.switch_on(tell)
-        seconds = BOOT_SECONDS * min(2, self.zone().patience)
+        seconds = BOOT_SECONDS * min(4, self.zone().patience)
         deadline, cause = time.monotonic() + seconds, ""
         while time.monotonic() < deadline:
             try:
