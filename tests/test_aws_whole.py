@@ -37,7 +37,7 @@ def test_a_guest_with_the_programs_user_data_passes_check(vo, monkeypatch):
     spec = load_spec(vo.write(far, extra="centre: {relay: {address: 127.0.0.1}}"))
     with Watcher(yes=True) as watcher:
         report = asyncio.run(lifecycle.up(Home.of(vo.name), spec, watcher, vo.file))
-    assert report.ok, report
+    assert report.ok, "\n".join(map(str, [*report.outcomes.values(), *report.verdicts]))
     assert given[-1].inputs["userData"].encode() in (vo.state / "kvm/far/seed.iso").read_bytes()
     vo.run("check")
 
