@@ -12,7 +12,8 @@ from filelock import FileLock
 from containers import docker, inspect, require_docker
 from harness import eventually, tool
 from tesela.images import debian
-from tesela.images.components import cache_folder
+from tesela.images.components import PLATFORM_PROBE, Platform, cache_folder, content_hash
+from tesela.images.software import PREINSTALLED, archives, software_for
 
 PACKAGES = [
     "systemd",
@@ -56,8 +57,29 @@ def host_image():
     return tag
 
 
+@functools.cache
+def with_libraries(image):
+    """As a VM image has them, since compiling them is most of an installation. It stays too."""
+    probed = docker("run", "--rm", "--network=none", image, "python3", "-c", PLATFORM_PROBE)
+    platform = Platform.parse(probed, image)
+    _, name = software_for(platform)
+    folder = f"{PREINSTALLED}/{name}"
+    script = f"python3 -m zipfile -e /l.zip {folder}; rm /l.zip; python3 -m compileall -q {folder}"
+    tag = f"tesela-test/host:{content_hash(image, script)}"
+    with FileLock(cache_folder() / "test-host-libraries.lock"):
+        if not docker("images", "-q", tag):
+            made = docker("create", "--network=none", image, "sh", "-ec", script)
+            try:
+                docker("cp", archives(platform) / f"{name}.zip", f"{made}:/l.zip")
+                docker("start", "-a", made)
+                docker("commit", made, tag)
+            finally:
+                docker("rm", "-f", made)
+    return tag
+
+
 class Host:
-    def __init__(self, lan):
+    def __init__(self, lan, image):
         self.lan = lan
         self.id = docker(
             *("run", "-d", f"--network={lan.name}", "--dns=127.0.0.1", "--cgroupns=private"),
@@ -69,7 +91,9 @@ class Host:
                 "-e",
                 "container=docker",
             ),
-            *(lan.image, "sh", "-c", BOOT),
+            # Where Tesela goes. A volume is much cheaper to use than a layer under fuse-overlayfs.
+            *("--volume=/opt", "--volume=/home"),
+            *(image, "sh", "-c", BOOT),
         )
         self.address = inspect(self.id)["NetworkSettings"]["Networks"][lan.name]["IPAddress"]
         self.choice = {"kind": "ssh", "host": self.address, "user": "ops", "key_file": str(lan.key)}
@@ -127,11 +151,12 @@ class Lan:
 
     def __exit__(self, *_):
         for host in self.hosts:
-            docker("rm", "-f", host.id)
+            docker("rm", "-fv", host.id)
         docker("network", "rm", self.name)
 
-    def host(self):
-        self.hosts.append(host := Host(self))
+    def host(self, bare=False):
+        """Unless it is bare, it has the services' libraries, but not their code."""
+        self.hosts.append(host := Host(self, self.image if bare else with_libraries(self.image)))
         host.ready()
         host.sh(
             "mkdir -m 700 ~/.ssh && cat >~/.ssh/authorized_keys",

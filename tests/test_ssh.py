@@ -25,7 +25,7 @@ def vo(lan, tmp_path):
 
 
 def test_a_site_is_added_over_ssh_serves_after_a_reboot_and_is_removed(vo, lan):
-    host = lan.host()
+    host = lan.host(bare=True)
     vo.up("a", extra=f"centre: {{relay: {{listen: {lan.gateway}}}}}  # kept")
     before, inventory = vo.pids(), vo.file.read_text()
     add = ["site", "add", "far", "--ssh", f"ops@{host.address}", "--key-file", lan.key]
@@ -85,7 +85,7 @@ def test_a_site_is_added_over_ssh_serves_after_a_reboot_and_is_removed(vo, lan):
 
 
 def test_a_centre_behind_a_jump_host_works_with_the_users_config_and_agent(vo, lan):
-    jump, centre = lan.host(), lan.host()
+    jump, centre = lan.host(bare=True), lan.host()
     port = 20443
     centre.firewall(
         incoming=f"ip saddr {jump.address} tcp dport 22 accept\n tcp dport {port} accept"
@@ -118,7 +118,7 @@ def test_a_centre_behind_a_jump_host_works_with_the_users_config_and_agent(vo, l
 
 
 def test_a_remote_command_that_hangs_ends_with_what_was_awaited(lan, tmp_path):
-    hop = Hop(lan.host().address, 22, "ops", (str(lan.key),), None)
+    hop = Hop(lan.host(bare=True).address, 22, "ops", (str(lan.key),), None)
     with pytest.raises(
         Unreachable, match=f"cannot list the services on {hop}: no answer within 1 s"
     ):
