@@ -5,9 +5,10 @@ import shlex
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from filelock import AcquireReturnProxy, FileLock, Timeout
+from filelock import FileLock, Timeout
 
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, sync_folder
@@ -50,7 +51,7 @@ def ensure(
     return image
 
 
-def _turn(tell: Callable[[str], None]) -> AcquireReturnProxy:
+def _turn(tell: Callable[[str], None]) -> AbstractContextManager[object]:
     lock = FileLock(make_folder(repository()) / "build.lock")
     try:
         return lock.acquire(timeout=0)
