@@ -187,7 +187,7 @@ def test_groups_limit_a_user_at_the_sites_too_and_deletion_leaves_only_its_recor
         for path in files
         if b"erased" in path.read_bytes().lower() or path.parent.parent.name == "objects"
     ]
-    [event] = admin.get(f"{vo.url('b/storage')}/v1/audit").json()["events"]
+    [event] = admin.get(f"{vo.url('b/storage')}/v1/audit?action=delete").json()["events"]
     assert (event["user"], event["subject"], event["objects"]) == (
         "ana",
         f"/studies/{secret.StudyInstanceUID}",

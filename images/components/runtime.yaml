@@ -11,6 +11,7 @@ python:
   - frozenlist==1.8.0
   - idna==3.22
   - multidict==7.2.1
+  - prometheus_client==0.27.0
   - propcache==0.5.4
   - pycparser==3.12
   - pydantic==2.14.4

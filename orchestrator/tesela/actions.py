@@ -12,6 +12,7 @@ from tesela_services.contract.names import CENTRE, Ref
 from .desired import Instance
 from .federation import Federation
 from .keys import KeySharing
+from .loglines import readable
 from .observe import probe
 from .observed import Observed, statuses_of
 from .plan import STARTS, Step
@@ -58,7 +59,7 @@ class Actions:
         await asyncio.to_thread(target.start, instance)
         if cause := await self._await_health(instance):
             lines = await asyncio.to_thread(target.logs, instance.ref, LOG_LINES_IN_ERROR)
-            log = "".join(f"\n  | {line}" for line in lines)
+            log = "".join(f"\n  | {readable(line)}" for line in lines)
             raise Problem(
                 f"cannot start {instance}: {cause}{log}",
                 f"mend the cause and run `tesela up` again; `tesela logs {instance}` shows more",

@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import Literal
 
 from tesela_services.contract.config import ServiceConfig
 from tesela_services.contract.files import Model
@@ -49,10 +50,13 @@ class Instance(Ref):
     files: dict[str, str]
     needs: tuple[Ref, ...]
     inventory_path: str
+    known_digest: str = ""  # of one that is on record
 
     @cached_property
     def digest(self) -> str:
         """Changes exactly when the service has to start again."""
+        if self.known_digest:
+            return self.known_digest
         text = self.model_dump_json(
             include={"software", "listen", "config", "command", "env", "files", "description"},
             exclude={"description": {"summary", "health", "scope"}},
@@ -73,6 +77,20 @@ class Instance(Ref):
         return Address(site=self.site, service=self.service, host=self.host, port=number)
 
 
+class Fault(Model):
+    """One that `tesela fault` has injected."""
+
+    kind: Literal["stop", "cut"]
+    site: str
+    service: str = ""  # all of the place's, if empty
+
+    def covers(self, ref: Ref) -> bool:
+        return ref.site == self.site and self.service in ("", ref.service)
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.site}/{self.service}".rstrip("/")
+
+
 class Desired(Model):
     vo: str
     threshold: int
@@ -85,6 +103,7 @@ class Desired(Model):
     relay: Address | None  # where a joining site dials
     departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet
     patience: int = 1  # that of the slowest zone
+    faults: tuple[Fault, ...] = ()
 
     @cached_property
     def by_ref(self) -> dict[Ref, Instance]:
@@ -104,6 +123,9 @@ class Desired(Model):
     def playing(self, role: Role) -> dict[str, Instance]:
         """The instances with a role, by site."""
         return self._by_role.get(role, {})
+
+    def is_stopped(self, ref: Ref) -> bool:
+        return any(fault.kind == "stop" and fault.covers(ref) for fault in self.faults)
 
     def on(self, target: str) -> list[Instance]:
         return [instance for instance in self.instances if instance.target == target]

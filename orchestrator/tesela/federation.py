@@ -10,16 +10,17 @@ from tesela_services.contract.attachments import Attachments
 from tesela_services.contract.caller import Caller, Way
 from tesela_services.contract.clients import RegistryClient, SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
-from tesela_services.contract.names import CENTRE, Address
+from tesela_services.contract.names import CENTRE, Address, Ref
 
 from . import ports
 from .attachments import attachments_by_place
 from .desired import Desired, Instance
 from .resolve import Givens, resolve, software_key, wanted_ports
+from .revisions import Pins, Revisions
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home, State
-from .targets import Owner, Target, target_class
+from .targets import Connected, Owner, Target, target_class
 from .trust import Root
 
 
@@ -40,6 +41,8 @@ def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
         targets=tuple(({one.key: one for one in old.targets} | used).values()),
         proven=old.proven,
         keepers=old.keepers,
+        software=old.software,
+        faults=tuple(one for one in old.faults if one.site in spec.inventory.places),
         listed=tuple(sorted({*old.listed, *spec.inventory.sites})),
         idle=tuple(key for key in old.idle if key not in used),
         inventory_file=str(file.resolve()) if file else old.inventory_file,
@@ -49,6 +52,8 @@ def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
 class Federation:
     def __init__(self, home: Home, state: State) -> None:
         self.home, self.state, self.root = home, state, Root(home)
+        self.pins: Pins = {}
+        self.behind: set[Ref] = set()  # what `up` would give other software
         self.targets = {
             choice.key: open_target(home, choice)
             for choice in state.targets
@@ -81,8 +86,27 @@ class Federation:
             listed=self.state.listed,
             keepers=self.state.keepers,
             attached=attached,
+            faults=self.state.faults,
+            pins={str(ref): one for ref, one in self.pins.items()},
         )
         return resolve(spec, givens)
+
+    def pin(self, pins: Pins) -> None:
+        """Have these services stay as they once were, and work the rest out again."""
+        self.pins = pins
+        vars(self).pop("desired", None)
+
+    def as_it_runs(self) -> None:
+        """With the software that each place has, whatever has been installed or built since."""
+        running = self.state.software
+        self.behind = {
+            one.ref
+            for one in self.desired.instances
+            if running.get(str(one), one.software) != one.software
+        }
+        if places := {ref.site for ref in self.behind}:
+            kept = Revisions(self.home).running().items()
+            self.pin({ref: one for ref, one in kept if ref.site in places})
 
     @cached_property
     def caller(self) -> Caller:
@@ -164,6 +188,9 @@ class Federation:
     async def close(self) -> None:
         if "caller" in vars(self):
             await self.caller.close()
+        for target in self.targets.values():
+            if isinstance(target, Connected):
+                target.close()
 
 
 @contextlib.asynccontextmanager
@@ -173,6 +200,8 @@ async def opened(
     """The VO as it was last brought up, or as `spec` would have it."""
     federation = Federation(home, state_for(home, spec, file) if spec else home.require())
     try:
+        if spec is None:
+            federation.as_it_runs()
         yield federation
     finally:
         await federation.close()

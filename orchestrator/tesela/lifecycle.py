@@ -1,26 +1,27 @@
-"""`plan`, `up`, `down` and `destroy`, apart from how they are shown."""
+"""`plan`, `up`, `rollback`, `down` and `destroy`, apart from how they are shown."""
 
 import asyncio
 import contextlib
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
-from tesela_services.contract.names import CENTRE, Ref
+from tesela_services.contract.names import CENTRE
 
 from .actions import Actions
-from .apply import Outcome, apply
+from .apply import apply
 from .check import Verdict, check
-from .desired import Instance
 from .federation import Federation, open_target, opened
 from .joining import boot
 from .observe import observe
 from .observed import Observed
-from .plan import STARTS, Step, plan
+from .plan import STARTS, Step, plan, upgrade
+from .preparation import Audience, Report, begin, prepare
 from .provision import foresee, provide
+from .revisions import Revision, Revisions, digests
+from .rollout import Rollout, places_to_upgrade
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home
@@ -30,42 +31,17 @@ from .trust import Root
 _KEEPERS = ("archive", "authority", "templates")
 
 
-class Audience(Protocol):
-    def waiting(self) -> None:
-        """Another command holds the VO."""
-
-    def approve(self, steps: Sequence[Step]) -> None:
-        """Sees the plan before anything is changed, and raises to refuse it."""
-
-    def expect(self, steps: Sequence[Step]) -> None:
-        """The steps are about to start."""
-
-    def tell(self, news: str) -> None:
-        """What a target is doing to get ready."""
-
-    def progress(self, step: Step, outcome: Outcome) -> None: ...
-
-
-@dataclass(frozen=True)
-class Report:
-    steps: Sequence[Step]
-    outcomes: dict[str, Outcome] = field(default_factory=dict)
-    verdicts: Sequence[Verdict] = ()
-
-    @property
-    def ok(self) -> bool:
-        done = all(outcome.state == "done" for outcome in self.outcomes.values())
-        return done and all(verdict.ok for verdict in self.verdicts)
-
-
 class Survey(NamedTuple):
     observed: Observed
     machines: dict[str, Step]  # by target
+    upgrades: list[str]  # places
     services: list[Step]
 
     @property
     def steps(self) -> list[Step]:
-        return [*self.machines.values(), *self.services]
+        """As they are shown. An upgrade stands for the restarts of its place."""
+        rest = (s for s in self.services if s.action != "restart" or s.site not in self.upgrades)
+        return [*self.machines.values(), *map(upgrade, self.upgrades), *rest]
 
 
 async def survey(federation: Federation) -> Survey:
@@ -89,47 +65,79 @@ async def survey(federation: Federation) -> Survey:
             f"`tesela destroy --vo {home.vo}`",
         )
     home.require_unused()
-    return Survey(observed, await foresee(federation), plan(federation.desired, observed))
+    desired = federation.desired
+    upgrades = places_to_upgrade(desired.instances, federation.state.software)
+    return Survey(observed, await foresee(federation), upgrades, plan(desired, observed))
 
 
 async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
     with home.locked(audience.waiting):
         async with opened(home, spec, file) as federation:
-            found = await survey(federation)
-            audience.approve(found.steps)
-            if not found.steps and federation.state.proven:
-                if federation.state != home.load():
-                    home.save(federation.state)
-                return Report(())
-            observed, steps, made = found.observed, found.services, Report(())
-            if found.machines:
-                made = await _provide(federation, found.machines, audience)
-                own = found.machines.get(federation.desired.own_target)
-                if own and made.outcomes[own.id].state != "done":
-                    return made
-                observed = await observe(federation)
-                steps = plan(federation.desired, observed)
-            refusals = await _prepare(federation, observed, steps, audience)
-            if not federation.root.ca:
-                federation.root.create()
-            # The authority, the images and the networks are known only now.
-            del federation.desired
-            steps = plan(federation.desired, observed)
-            audience.expect(steps)
-            actions = Actions(federation, observed, refusals)
-            outcomes = await apply(steps, actions.perform, audience.progress)
-            report = Report([*made.steps, *steps], made.outcomes | outcomes)
-            await _settle(federation, report)
-            if report.ok:
-                await actions.keys.await_links()
-                report = replace(report, verdicts=await _prove(federation, report.steps))
-            if report.ok:
-                home.save(home.require().model_copy(update={"proven": True}))
+            return await _bring_about(federation, audience)
+
+
+async def rollback(home: Home, audience: Audience) -> tuple[Revision, Report]:
+    """To the last revision if an upgrade has stopped half way, and else to the one before it."""
+    with home.locked(audience.waiting):
+        state, revisions = home.require(), Revisions(home)
+        known, running = revisions.all(), digests(revisions.running().values())
+        if known and known[-1].spec == state.spec and digests(known[-1].instances) == running:
+            known.pop()
+        if not known:
+            raise BadInput(
+                f"{home.vo} has no earlier revision", "change the inventory, and run `tesela up`"
+            )
+        async with opened(home, (wanted := known[-1]).spec) as federation:
+            ports = federation.state.ports | wanted.ports
+            federation.state = federation.state.model_copy(update={"ports": ports})
+            federation.pin(wanted.pins)
+            report = await _bring_about(federation, audience)
+        if report.ok:
+            revisions.forget_after(wanted.number)
+        return wanted, report
+
+
+async def _bring_about(federation: Federation, audience: Audience) -> Report:
+    home, found = federation.home, await survey(federation)
+    audience.approve(found.steps)
+    if federation.state.faults:
+        audience.tell(f"Left until healed: {', '.join(map(str, federation.state.faults))}")
+    if not found.steps and federation.state.proven:
+        if federation.state != home.load():
+            home.save(federation.state)
+            Revisions(home).add(federation.state, federation.desired.instances)
+        return Report(())
+    observed, report = found.observed, Report(())
+    if found.machines:
+        report = await _provide(federation, found.machines, audience)
+        own = found.machines.get(federation.desired.own_target)
+        if own and report.outcomes[own.id].state != "done":
             return report
+        observed = await observe(federation)
+    if found.upgrades:
+        rollout = Rollout(federation, observed, audience)
+        report += await rollout.run()
+        if rollout.stopped:
+            return report
+        observed = await observe(federation)
+    refusals = await prepare(
+        federation, observed, plan(federation.desired, observed), audience.tell
+    )
+    audience.expect(steps := plan(federation.desired, observed))
+    actions = Actions(federation, observed, refusals)
+    report += Report(steps, await apply(steps, actions.perform, audience.progress))
+    await _settle(federation, report)
+    if report.ok:
+        await actions.keys.await_links()
+        report = replace(report, verdicts=await _prove(federation, report.steps))
+    if report.ok:
+        home.save(home.require().model_copy(update={"proven": True}))
+        Revisions(home).add(federation.state, federation.desired.instances)
+    return report
 
 
 async def _provide(federation: Federation, steps: dict[str, Step], audience: Audience) -> Report:
-    federation.home.save(federation.state.model_copy(update={"proven": False}))
+    begin(federation)
     if not federation.root.ca:
         federation.root.create()
     audience.expect(shown := list(steps.values()))
@@ -150,58 +158,33 @@ async def _settle(federation: Federation, report: Report) -> None:
         changes["idle"] = tuple(one.key for one in state.targets if one.key not in used)
         changes["listed"] = tuple(sorted(inventory.sites))
     federation.home.save(state.model_copy(update=changes))
+    # What has never started has no software to go back to.
+    never = {str(step.ref) for step in failed if step.action in STARTS} - state.software.keys()
+    started = (one for one in federation.desired.instances if str(one) not in never)
+    Revisions(federation.home).keep_running(started)
 
 
 async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]:
     """The places that were touched, and that this operator runs."""
     desired = federation.desired
-    restarts = (*STARTS, "provision")
+    restarts = (*STARTS, "provision", "upgrade")
     touched = {step.site for step in steps if step.action in (*restarts, "share-key")}
     everywhere = not federation.state.proven or any(
         step.site == CENTRE and step.action in restarts for step in steps
     )
-    own = {one.site for one in desired.instances if one.managed}
+    faulty = {fault.site for fault in desired.faults}
+    own = {i.site for i in desired.instances if i.managed and not faulty & {i.site, CENTRE}}
     verdicts = await check(federation, own if everywhere else own & {CENTRE, *touched})
     if desired.seat != CENTRE and all(verdict.ok for verdict in verdicts):
         await federation.registry.arrive()
     return verdicts
 
 
-async def _prepare(
-    federation: Federation, observed: Observed, steps: list[Step], audience: Audience
-) -> dict[Ref, Problem]:
-    """Returns the services that cannot start. In a new VO, the first of them stops everything."""
-    home, work = federation.home, defaultdict[str, list[Instance]](list)
-    refusals: dict[Ref, Problem] = {}
-    for instance in (federation.desired.by_ref[s.ref] for s in steps if s.action in STARTS):
-        try:
-            if (seen := observed.get(instance.ref)) and seen.found.state == "unknown":
-                raise Problem(seen.found.detail, seen.found.remedy)
-            await asyncio.to_thread(federation.target_of(instance).preflight, instance)
-            work[instance.target].append(instance)
-        except Problem as problem:
-            if home.load() is None:
-                raise
-            refusals[instance.ref] = problem
-    # On record before anything is made, so that `destroy` knows where to look.
-    home.save(federation.state.model_copy(update={"proven": False}))
-
-    async def prepare(key: str) -> None:
-        try:
-            await asyncio.to_thread(federation.targets[key].prepare, work[key], audience.tell)
-        except Problem as problem:
-            if key == federation.desired.own_target:
-                raise
-            refusals.update({instance.ref: problem for instance in work[key]})
-
-    await asyncio.gather(*map(prepare, work))
-    return refusals
-
-
 async def down(home: Home, audience: Audience) -> int:
     """Returns how many services it stopped."""
     with home.locked(audience.waiting):
         async with opened(home) as federation:
+            home.save(federation.state.model_copy(update={"resting": True}))
             stopping = map(_stop_all, federation.targets.values())
             results = await asyncio.gather(*stopping, return_exceptions=True)
     # One host that is away does not keep the others running.

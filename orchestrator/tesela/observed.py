@@ -50,4 +50,8 @@ def holdings(desired: Desired, statuses: Statuses) -> Holdings:
     cut_off = {site for site, link in links.items() if link is None or link.trouble}
     away = cut_off | (awaited(desired, statuses) & set(desired.directory.joining))
     found = {site: statuses.get(one.ref) for site, one in desired.playing("key-holder").items()}
-    return {site: frozenset(one.held) for site, one in found.items() if one and site not in away}
+    return {
+        site: frozenset(one.held)
+        for site, one in found.items()
+        if one and not one.cut and site not in away
+    }

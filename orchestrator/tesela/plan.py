@@ -15,6 +15,7 @@ from .spec.inventory import MACHINE
 
 Action = Literal[
     "provision",
+    "upgrade",
     "start",
     "start-empty",
     "restart",
@@ -48,6 +49,17 @@ class Step(Model):
         return Ref(site=self.site, service=self.service)
 
 
+def only(steps: Iterable[Step]) -> list[Step]:
+    """A part of a plan, as a plan of its own."""
+    steps = list(steps)
+    ids = {step.id for step in steps}
+
+    def kept(earlier: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(one for one in earlier if one in ids)
+
+    return [s.model_copy(update={"needs": kept(s.needs), "after": kept(s.after)}) for s in steps]
+
+
 def _step(
     action: Action, ref: Ref, reason: str, needs: Iterable[Step] = (), after: Iterable[Step] = ()
 ) -> Step:
@@ -67,20 +79,24 @@ def _own(starts: Mapping[Ref, Step], ref: Ref) -> list[Step]:
 
 def plan(desired: Desired, observed: Observed) -> list[Step]:
     """Empty when nothing differs."""
-    starts = _starts(desired, observed)
+    starting = starts(desired, observed)
     statuses = statuses_of(observed)
     leaving = _leaving(desired, observed)
     registry = desired.central("authority").ref
-    registry_up = _own(starts, registry)
+    registry_up = _own(starting, registry)
     stale = desired.seat == CENTRE and not _published(desired, statuses)
-    steps = list(starts.values())
+    faulty = {fault.site for fault in desired.faults}
+    stale = stale and CENTRE not in faulty
+    steps = list(starting.values())
     if stale and desired.playing("relay"):
-        relay_up = _own(starts, desired.central("relay").ref)
+        relay_up = _own(starting, desired.central("relay").ref)
         reason = "the relay must know new services"
         steps.append(_step("announce", registry, reason, registry_up, relay_up))
     ways = [s for s in steps if s.action == "announce" or desired.by_ref[s.ref].role in _ON_THE_WAY]
-    shares = list(_shares(desired, statuses, starts, ways))
-    steps += [*shares, *_attachments(desired, statuses, starts, ways)]
+    shares = list(_shares(desired, statuses, starting, ways))
+    if not desired.departing:  # Else they guard the removal, and must fail if they cannot be done.
+        shares = [step for step in shares if not faulty & {step.site, CENTRE}]
+    steps += [*shares, *_attachments(desired, statuses, starting, ways)]
     # A site is revoked and stopped only once no other site's key depends on it.
     guards = shares if desired.departing else []
     if stale:
@@ -89,6 +105,12 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         )
         guards = [*guards, steps[-1]]
     return steps + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
+
+
+def upgrade(place: str) -> Step:
+    """It stands for the restarts of a place whose software changes, and for their check."""
+    reason = "it gets new software, and goes back if it then fails its check"
+    return _step("upgrade", Ref(site=place, service="all"), reason)
 
 
 def provisions(desired: Desired, pending: Mapping[str, Sequence[str]]) -> dict[str, Step]:
@@ -131,7 +153,7 @@ def _leaving(desired: Desired, observed: Observed) -> dict[Ref, str]:
     return leaving
 
 
-def _starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
+def starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
     steps = {
         instance.ref: _step(change[0], instance, change[1])
         for instance in desired.instances
@@ -147,6 +169,8 @@ def _starts(desired: Desired, observed: Observed) -> dict[Ref, Step]:
 
 
 def _change(instance: Instance, seen: Seen | None, desired: Desired) -> tuple[Action, str] | None:
+    if desired.is_stopped(instance):
+        return None
     if seen is None and str(instance) in desired.keepers:
         return "start-empty", "its data is gone"
     if seen is None:

@@ -54,4 +54,4 @@ async def provide(
         return await apply(list(keys), perform, progress)
     finally:
         pool.shutdown(wait=False)
-        del federation.desired  # A machine's address is known only now.
+        federation.pin(federation.pins)  # A machine's address is known only now.

@@ -4,14 +4,14 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from tesela_services.contract.config import ServiceConfig
+from tesela_services.contract.config import Replicas, ServiceConfig
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Directory, Member
 from tesela_services.contract.names import CENTRE, Identity, Ref
 
-from .desired import Desired, Instance, Zone
+from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
-from .spec.description import Template
+from .spec.description import Resources, Template
 from .spec.inventory import Place
 from .spec.load import Spec
 
@@ -26,6 +26,8 @@ class Givens(Model):
     attached: dict[str, str] = {}  # by place: the version of its attachments
     keepers: tuple[str, ...] = ()
     listed: tuple[str, ...] = ()  # the sites that the registry may know of
+    faults: tuple[Fault, ...] = ()
+    pins: dict[str, Instance] = {}  # by SITE/SERVICE: those that stay as they once were
 
 
 def software_key(target: str, service: str) -> str:
@@ -45,10 +47,17 @@ def wanted_ports(spec: Spec) -> Iterator[tuple[str, int | None]]:
 def resolve(spec: Spec, givens: Givens) -> Desired:
     vo, routing = spec.inventory.vo, Routing(spec, givens.ports, givens.zones)
     instances = tuple(
-        _instance(Identity(vo=vo, site=site, service=name), place, routing, givens)
+        _instance(
+            Identity(vo=vo, site=site, service=name),
+            place,
+            routing,
+            givens,
+            spec.inventory.healing.hang_seconds,
+        )
         for site, place in spec.inventory.places.items()
         for name in routing.services[site]
     )
+    instances = tuple(_pinned(one, givens.pins.get(str(one))) for one in instances)
     members = (
         Member(
             role=one.role,
@@ -82,11 +91,20 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         attached=givens.attached,
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
+        faults=givens.faults,
         patience=max(zone.patience for zone in givens.zones.values()),
     )
 
 
-def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> Instance:
+def _pinned(new: Instance, old: Instance | None) -> Instance:
+    if old is None or old.target != new.target:
+        return new
+    return old.model_copy(update={"doors": new.doors})
+
+
+def _instance(
+    me: Identity, place: Place, routing: Routing, givens: Givens, hang_seconds: int
+) -> Instance:
     ref: Ref = me.ref
     description, ports, needs = routing.description(ref), routing.ports(ref), routing.needs(ref)
     contained = routing.zone(ref).contained
@@ -98,6 +116,11 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
         "contained": json.dumps(contained),
     }
     chosen = place.settings_of(me.service)
+    counts = chosen.pop("replicas", {"min": 1}) if description.role else {"min": 1}
+    replicas = Replicas(min=counts["min"], max=counts.get("max", counts["min"]))
+    if replicas.max > 1:
+        memory = Resources(memory_mb=description.resources.memory_mb * replicas.max)
+        description = description.model_copy(update={"resources": memory})
     settings: dict[str, Any] = {
         key: Template(text).substitute(values) for key, text in description.settings.items()
     } | {key: value for key, value in chosen.items() if key not in {f"{p}_port" for p in ports}}
@@ -137,6 +160,8 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens) -> I
                 if routing.description(need).role
             },
             local_sources=routing.local_sources(ref),
+            hang_seconds=hang_seconds * routing.zone(ref).patience,
+            replicas=replicas,
             via=routing.via(ref),
             offers=routing.offers(ref),
             forwards=routing.forwards(ref),

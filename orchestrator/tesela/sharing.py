@@ -26,6 +26,11 @@ def lost_shares(site: str, sharing: Sharing | None, held: Holdings) -> list[str]
     return [one for one in holders if one in held and f"{site}/{sharing.id}" not in held[one]]
 
 
+def present_holders(site: str, sharing: Sharing, held: Holdings) -> set[str]:
+    """Those that answer, and have their share."""
+    return {h.site for h in sharing.holders if f"{site}/{sharing.id}" in held.get(h.site, ())}
+
+
 def reason_to_split(terms: Terms, current: Sharing | None, held: Holdings) -> str:
     """Empty when the shares are as they should be. A holder that is only down stays one."""
     if current is None:

@@ -25,9 +25,18 @@ def service_sources() -> dict[str, bytes]:
     return {file.relative_to(package.parent).as_posix(): file.read_bytes() for file in files}
 
 
-@cache
-def services_fingerprint() -> str:
+def _fingerprint(sources: dict[str, bytes]) -> str:
     digest = hashlib.sha256()
-    for name, content in service_sources().items():
+    for name, content in sources.items():
         digest.update(f"{name} {len(content)} ".encode() + content)
     return digest.hexdigest()[:16]
+
+
+@cache
+def services_fingerprint() -> str:
+    return _fingerprint(service_sources())
+
+
+def installed_anew() -> bool:
+    """Whether the services' code has changed under this process."""
+    return services_fingerprint() != _fingerprint(service_sources.__wrapped__())

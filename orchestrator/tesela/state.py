@@ -17,6 +17,7 @@ from tesela_services.contract.errors import BadInput, Problem
 from tesela_services.contract.files import Record, make_folder
 from tesela_services.contract.names import NAME_PATTERN
 
+from .desired import Fault
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 
@@ -41,6 +42,10 @@ class State(Record):
     idle: tuple[str, ...] = ()
     # The services that have run and hold what nothing could rebuild, so that its loss is noticed.
     keepers: tuple[str, ...] = ()
+    # By service: the software that it should run now. Only `up` and `rollback` change that.
+    software: dict[str, str] = {}
+    faults: tuple[Fault, ...] = ()
+    resting: bool = False  # from `down` to the next `up`
     inventory_file: str | None = None
 
 

@@ -1,14 +1,21 @@
 """The account of a VO that `status --json` prints."""
 
+import contextlib
+import time
 from typing import Any
 
+from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE
 
+from .cautions import warnings
 from .desired import Instance
 from .federation import Federation
+from .loglines import parsed
 from .observed import Observed, Seen, awaited, holdings, statuses_of
 from .plan import plan
 from .sharing import Holdings, lost_shares
+
+CRASH_LOOP = 2  # restarts in a row
 
 
 def addresses(instance: Instance) -> dict[str, Any]:
@@ -31,7 +38,12 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     services: dict[str, list[dict[str, Any]]] = {CENTRE: []}
     for one in desired.instances:
         if one.managed:
-            services.setdefault(one.site, []).append(_service(one, observed.get(one.ref), held))
+            entry = _service(one, seen := observed.get(one.ref), held)
+            if seen and not seen.healthy and seen.found.restarts >= CRASH_LOOP:
+                entry |= {"state": "crashed", "detail": _crash_loop(federation, one, seen)}
+            if any(fault.covers(one) for fault in desired.faults):
+                entry |= _injected(entry)
+            services.setdefault(one.site, []).append(entry)
         elif one.site != CENTRE:
             state = (
                 "invited"
@@ -40,7 +52,13 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
                 if one.ref in observed
                 else "unreachable"
             )
-            unknown = {"pid": None, "host": None, "ports": dict[str, int](), "detail": ""}
+            unknown: dict[str, Any] = {
+                "pid": None,
+                "host": None,
+                "ports": dict[str, int](),
+                "detail": "",
+            }
+            unknown |= _running(observed.get(one.ref))
             services.setdefault(one.site, []).append(
                 {"name": one.service, "state": state, **unknown}
             )
@@ -58,7 +76,9 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     return {
         "vo": desired.vo,
         "healthy": states <= {"healthy", "invited"},
-        "pending_steps": len(plan(desired, observed)),
+        "pending_steps": len(plan(desired, observed)) + len({r.site for r in federation.behind}),
+        "warnings": warnings(desired, statuses, federation.root.ca, time.time()),
+        "faults": [str(fault) for fault in desired.faults],
         "ca_file": str(federation.root.ca_file),
         "pacs": [{"name": name, "via": via} for name, via in desired.directory.archives.items()],
         "centre": place(broker) | {"relay": relay},
@@ -101,4 +121,33 @@ def _service(instance: Instance, seen: Seen | None, held: Holdings) -> dict[str,
         "host": instance.host,
         "ports": instance.config.ports,
         "detail": detail,
+        **_running(seen),
+        "software": instance.software,
     }
+
+
+def _running(seen: Seen | None) -> dict[str, Any]:
+    status = seen.status if seen else None
+    return {
+        "version": status.version if status else None,
+        "software": None,
+        "replicas": [load.pid for load in status.replicas] if status else [],
+        "restarts": seen.found.restarts if seen else 0,
+    }
+
+
+def _injected(entry: dict[str, Any]) -> dict[str, str]:
+    if entry["state"] == "stopped":
+        return {"detail": "by `tesela fault stop`"}
+    return {"state": "unhealthy", "detail": "cut off by `tesela fault cut`"}
+
+
+def _crash_loop(federation: Federation, instance: Instance, seen: Seen) -> str:
+    """With the last error that it logged, or else its last words."""
+    cause = ""
+    with contextlib.suppress(Problem):
+        lines = list(map(parsed, federation.target_of(instance).logs(instance.ref, 30)))
+        errors = [line for line in lines if line.get("level") == "error"]
+        cause = "".join(f": {line['message'][:300]}" for line in (errors or lines)[-1:])
+    ending = seen.found.detail or "ends again and again"
+    return f"crash loop, {seen.found.restarts} restarts; it {ending}{cause}"

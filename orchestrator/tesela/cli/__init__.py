@@ -10,7 +10,7 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import data, demo, deploy, find, image, inspect, inventory, join, site, token
+from . import audit, data, demo, deploy, find, image, inspect, inventory, join, site, token, upkeep
 from .output import complain
 
 app = typer.Typer(
@@ -25,13 +25,15 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     "Start": [demo.demo, inventory.init, inventory.validate, inventory.schema],
     "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
     "Join": [join.join, join.doctor, join.bundle, join.resume],
-    "Look": [inspect.status, inspect.check, inspect.logs],
+    "Look": [inspect.status, inspect.check, inspect.logs, audit.audit],
+    "Keep running": [upkeep.watch, upkeep.rollback],
     "Use": [token.token, data.store, find.find, data.get, data.delete],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 app.add_typer(site.app, name="site", rich_help_panel="Deploy")
+app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
 app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 

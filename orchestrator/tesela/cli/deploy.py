@@ -12,6 +12,7 @@ from tesela_services.contract.errors import BadInput
 from .. import lifecycle
 from ..federation import Federation, opened
 from ..plan import Step
+from ..preparation import Report
 from ..spec.load import Spec, load_spec
 from ..state import Home, known_vos
 from ..status import addresses
@@ -89,16 +90,14 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
         say(f"  tesela status{option}")
 
 
-def bring_up(
-    home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool
-) -> lifecycle.Report:
+def bring_up(home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool) -> Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
         report = _with_consent(lambda: asyncio.run(lifecycle.up(home, spec, watcher, file)), yes)
     show_failures(report)
     return report
 
 
-def show_failures(report: lifecycle.Report) -> None:
+def show_failures(report: Report) -> None:
     # Steps that failed for one cause give one message.
     for outcome in dict.fromkeys(report.outcomes.values()):
         if outcome.state == "failed":
@@ -113,7 +112,7 @@ def vo_option(home: Home) -> str:
     return f" --vo {home.vo}" if len(known_vos()) > 1 else ""
 
 
-def show_addresses(home: Home, report: lifecycle.Report, only: str = "") -> None:
+def show_addresses(home: Home, report: Report, only: str = "") -> None:
     federation = Federation(home, home.require())
     desired = federation.desired
     shown = [one for one in desired.instances if one.managed and only in ("", one.site)]
@@ -158,5 +157,5 @@ def destroy(
         return
     home = Home.of(vo)
     confirm(f"this deletes {home.vo} for good, with every stored image and key", yes)
-    found = lifecycle.destroy(home, Watcher(), abandon)
+    found = _with_consent(lambda: lifecycle.destroy(home, Watcher(), abandon), yes)
     say(f"Destroyed {home.vo}." if found else f"There is no VO called {home.vo} to destroy.")

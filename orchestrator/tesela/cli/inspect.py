@@ -1,6 +1,7 @@
 """Commands that look at a running VO."""
 
 import asyncio
+import json
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,7 @@ from tesela_services.contract.names import CENTRE, Ref
 from ..check import Verdict
 from ..check import check as prove
 from ..federation import Federation, opened
+from ..loglines import parsed, readable
 from ..observe import observe
 from ..spec.inventory import MACHINE
 from ..state import Home
@@ -18,8 +20,7 @@ from ..status import describe
 from ..targets import Provider
 from .options import FAILED, Json, Vo
 from .output import count, print_json, say, table, text
-
-_STATE_STYLES = {"healthy": "green", "stopped": "yellow", "starting": "yellow", "invited": "yellow"}
+from .overview import STATE_STYLES
 
 
 async def current_status(home: Home) -> dict[str, Any]:
@@ -35,12 +36,13 @@ def status(vo: Vo = None, as_json: Json = False) -> None:
         return
     places = [{"name": CENTRE, **found["centre"]}, *found["sites"]]
     table(
-        ("site", "service", "state", "pid", "ports", "note"),
+        ("site", "service", "state", "version", "pid", "ports", "note"),
         (
             (
                 place["name"],
                 service["name"],
-                text(service["state"], _STATE_STYLES.get(service["state"], "red")),
+                text(service["state"], STATE_STYLES.get(service["state"], "red")),
+                service["version"] or "",
                 service["pid"] or "",
                 ", ".join(f"{name} {port}" for name, port in service["ports"].items()),
                 service["detail"] or _note(place, service),
@@ -54,6 +56,8 @@ def status(vo: Vo = None, as_json: Json = False) -> None:
         f"\n{found['vo']} is {'healthy' if healthy else 'not healthy'}.",
         "green" if healthy else "red",
     )
+    for warning in found["warnings"]:
+        say(f"Warning: {warning['message']}.", "yellow")
     if found["centre"]["dicomweb"]:
         say(f"Search and retrieve from every site at {found['centre']['dicomweb']}")
     if found["pending_steps"]:
@@ -64,7 +68,7 @@ def _note(place: dict[str, Any], service: dict[str, Any]) -> str:
     if place.get("key") and service["name"] == "storage":
         key = f"key {place['key']['threshold']} of {len(place['key']['holders'])}"
         return f"{count(place['objects'], 'object')}, {key}"
-    return ""
+    return count(len(service["replicas"]), "replica") if service["replicas"][1:] else ""
 
 
 def check(vo: Vo = None, as_json: Json = False) -> None:
@@ -100,6 +104,7 @@ def logs(
     ] = None,
     lines: Annotated[int, typer.Option("--lines", "-n", min=1, help="For each service.")] = 100,
     vo: Vo = None,
+    as_json: Annotated[bool, typer.Option("--json", help="A JSON object on each line.")] = False,
 ) -> None:
     """Print the last lines that services logged."""
     home = Home.of(vo)
@@ -117,4 +122,7 @@ def logs(
         raise BadInput(f"{site} has no service called {service!r}", f"use one of: {names}")
     for instance in chosen:
         for line in federation.target_of(instance).logs(instance.ref, lines):
-            say(line if service else f"{instance.service} | {line}")
+            if as_json:
+                print(json.dumps({"site": site, "service": instance.service, **parsed(line)}))
+            else:
+                say(readable(line) if service else f"{instance.service} | {readable(line)}")

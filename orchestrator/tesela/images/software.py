@@ -23,10 +23,14 @@ def libraries_fingerprint() -> str:
     return content_hash(*(components()[name].model_dump_json() for name in _components()))
 
 
-def software_for(platform: Platform) -> list[str]:
-    """The folders on a service's path. Each is named for its content."""
-    libraries = content_hash(libraries_fingerprint(), platform.model_dump_json())
-    return [f"code-{services_fingerprint()}", f"libraries-{libraries}"]
+def current_software() -> str:
+    return f"{services_fingerprint()} {libraries_fingerprint()}"
+
+
+def software_for(platform: Platform, software: str = "") -> list[str]:
+    """The folders on a service's path, by default today's. Each is named for its content."""
+    code, libraries = (software or current_software()).split()
+    return [f"code-{code}", f"libraries-{content_hash(libraries, platform.model_dump_json())}"]
 
 
 def archives(platform: Platform) -> Path:

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from tesela_services.contract.config import HANG_SECONDS
 from tesela_services.contract.messages import MAX_KEY_HOLDERS
 from tesela_services.contract.names import CENTRE
 
@@ -25,6 +26,7 @@ from .fields import (
 from .pacs import Certificates, Pacs, Peer
 
 MAX_SITES = 500
+MAX_REPLICAS = 32
 JOINED = "joined"  # the target of a place that somebody else runs
 MACHINE = "machine"  # stands where a service's name would, for a place's machine itself
 _MAKE_MACHINES = ("kvm", "aws")  # one for each place, unless places name the same
@@ -89,6 +91,38 @@ class DicomService(Service):
     )
 
 
+class Replicas(Section):
+    min: int = Field(1, ge=1, le=MAX_REPLICAS)
+    max: int | None = Field(None, ge=1, le=MAX_REPLICAS, description="As `min`, if left out.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.max and self.max < self.min:
+            raise mistake("`max` is below `min`", "raise it, or lower `min`", "max")
+        return self
+
+
+class Elastic(Section):
+    replicas: (
+        Annotated[
+            Replicas,
+            BeforeValidator(
+                lambda value: value if isinstance(value, dict | Replicas) else {"min": value},
+                json_schema_input_type=int | Replicas,
+            ),
+        ]
+        | None
+    ) = Field(None, description="`tesela watch` moves between the two with the load.")
+
+
+class Broker(DicomService, Elastic):
+    pass
+
+
+class Identifier(Service, Elastic):
+    pass
+
+
 class Storage(DicomService):
     pacs_hosts: Annotated[tuple[Host, ...], OneOrMore] | None = Field(
         None, description="The only hosts that may be attached through it."
@@ -144,15 +178,21 @@ class Site(Place):
 
 
 class Centre(Place):
-    broker: DicomService | None = None
+    broker: Broker | None = None
     registry: Service | None = None
     ontology: Service | None = None
-    identifier: Service | None = None
+    identifier: Identifier | None = None
     relay: Relay | None = None
 
 
 class Keys(Section):
     threshold: int = Field(2, description="How many key servers it takes to rebuild a site's key.")
+
+
+class Healing(Section):
+    hang_seconds: int = Field(
+        HANG_SECONDS, ge=2, le=3600, description="A service that is stuck this long is replaced."
+    )
 
 
 class Inventory(Section):
@@ -162,6 +202,7 @@ class Inventory(Section):
         description="The default for the centre and every site.",
     )
     keys: Keys = Field(default_factory=lambda: Keys(threshold=2))
+    healing: Healing = Field(default_factory=lambda: Healing.model_validate({}))
     centre: Centre = Field(default_factory=lambda: Centre.model_validate({}))
     sites: Annotated[dict[Name, Site], NamesOrMapping] = {}
     pacs: dict[Name, Pacs] = Field(
@@ -209,6 +250,15 @@ class Inventory(Section):
                 raise mistake(
                     f'"{name}" is the name of a site or of the centre',
                     "rename the archive",
+                    "pacs",
+                    name,
+                )
+            replicas = self.centre.broker.replicas if self.centre.broker else None
+            several = replicas and (replicas.max or replicas.min) > 1
+            if several and pacs.via in (None, CENTRE) and pacs.dimse and pacs.dimse.move_port:
+                raise mistake(
+                    "the broker's replicas cannot share one `move_port`",
+                    "attach this archive `via` a site, or leave out `move_port` to use C-GET",
                     "pacs",
                     name,
                 )

@@ -37,6 +37,7 @@ class Found(Ref):
     pid: int | None = None
     supervised: bool = True  # whether it would be restarted if it died
     detail: str = ""
+    restarts: int = 0  # in a row, since it was started or last ran steadily
     remedy: str = ""
     exit_code: int | None = None  # of a stopped one, where the target keeps it
 
@@ -69,7 +70,10 @@ class Target(Protocol):
         """Make what they need together, such as images and networks."""
 
     def start(self, instance: Instance) -> None:
-        """Have it run, and keep running, with this digest. Leaves it alone if it already does."""
+        """Have it run, and keep running, with this digest. Leaves it alone if it already does.
+
+        Its `software` can be one that ran here a few revisions ago.
+        """
 
     def stop(self, ref: Ref) -> None:
         """Returns when it has ended."""
@@ -118,6 +122,13 @@ class Resumable(Protocol):
     """A target whose services nothing else starts after this machine's reboot."""
 
     def resume(self) -> None: ...
+
+
+@runtime_checkable
+class Connected(Protocol):
+    """A target that keeps connections open."""
+
+    def close(self) -> None: ...
 
 
 class Consent(Problem):

@@ -1,4 +1,4 @@
-from ..runtime.node import run
+from ..runtime.process import run
 from .service import main
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 from ..contract.names import CENTRE, OPERATOR
+from ..dicom.audited import retrieving
 from ..dicom.net import provider
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, URI_PATHS
 from ..dicom.web import qido
@@ -28,6 +29,8 @@ async def main(node: Node) -> None:
         routes += qido.routes(
             readers, federated.for_web, lambda site: f"/sites/{site}{ROOT}", prefix
         )
-        routes += [Route("GET", prefix + path, readers, retrieval.handle) for path in paths]
+        routes += [
+            Route("GET", prefix + path, readers, retrieving(retrieval.handle)) for path in paths
+        ]
     provider.serve(node, federated)
     await node.serve(routes, lambda: directory.facts() | {"attached": attached.version})

@@ -2,7 +2,7 @@
 
 from pydantic import JsonValue
 
-from .files import Record
+from .files import Model, Record
 from .names import Address, Identity
 
 CONFIG = "config.json"
@@ -11,7 +11,13 @@ IDENTITY = "identity"
 REQUEST = f"{IDENTITY}/request.pem"
 CERTIFICATE = f"{IDENTITY}/certificate.pem"
 TRUST = f"{IDENTITY}/trust.json"
-DOORS = "doors.json"
+DOORS, FAULT, REPLICAS = "doors.json", "fault.json", "replicas.json"
+HANG_SECONDS = 30
+
+
+class Replicas(Model):
+    min: int = 1
+    max: int = 1
 
 
 class ServiceConfig(Record):
@@ -30,9 +36,23 @@ class ServiceConfig(Record):
     offers: tuple[Address, ...] = ()
     # In a container: where the callers that count as this machine's seem to come from.
     local_sources: tuple[str, ...] = ()
+    hang_seconds: int = HANG_SECONDS
+    replicas: Replicas = Replicas()
 
 
 class Doors(Record):
     """Further addresses to listen on. Read at the start, and with each request for the status."""
 
     hosts: tuple[str, ...]
+
+
+class Scale(Record):
+    """How many replicas `tesela watch` wants. The configuration's limits hold."""
+
+    count: int
+
+
+class Fault(Record):
+    """For test federations. A service that is cut off deals only with its own site and the lead."""
+
+    cut: bool

@@ -149,6 +149,14 @@ class SharingOrder(Model):
     split: bool = True
 
 
+class Load(Model):
+    """Of one replica, since it started."""
+
+    pid: int
+    busy_seconds: float  # the time that requests took, added up
+    cpu_seconds: float
+
+
 class Status(Model):
     """A healthy service's account of itself. Each role fills in its own fields."""
 
@@ -161,6 +169,15 @@ class Status(Model):
     attached: str = ""  # the version of its attachments
     held: tuple[str, ...] = ()  # "owner/sharing id"
     objects: int | None = None
+    unindexed: int = 0  # changes that the index has yet to take in
+    lag_seconds: float = 0.0  # for how long it has been behind
+    disk_free: int = 0
+    disk_size: int = 0
+    expires: float | None = None  # its certificate, in seconds since 1970
+    issued: float | None = None
+    authority_expires: float | None = None  # the intermediate's
+    cut: bool = False
+    replicas: tuple[Load, ...] = ()
 
 
 Level = Literal["patient", "study", "series", "instance"]
@@ -229,18 +246,6 @@ class IndexAnswer(Model):
     """`rows` is None when the index has not reached the journal's end."""
 
     rows: list[Match] | None
-
-
-class AuditEvent(Model):
-    time: str
-    user: str
-    action: str
-    subject: str
-    objects: int
-
-
-class AuditTrail(Model):
-    events: list[AuditEvent]
 
 
 class TemplateVersion(Model):

@@ -1,7 +1,5 @@
 """The archives that one service reaches for the federation, and their routes."""
 
-import asyncio
-
 from aiohttp import web
 from yarl import URL
 
@@ -14,6 +12,7 @@ from ..dicom.source import Source
 from ..dicom.web import qido, wado
 from ..runtime.access import LEAD, Rule
 from ..runtime.node import Node
+from ..runtime.rereading import Rereading
 from ..runtime.web import PRINCIPAL, Route, body
 from .dicomweb import WebArchive
 from .dimse import DimseArchive
@@ -23,11 +22,21 @@ from .source import Attached, Finder
 class AttachedArchives:
     def __init__(self, node: Node) -> None:
         self._node, self._file = node, node.data / "attachments.json"
-        self._adopt(Attachments.load(self._file) or Attachments())
+        Attachments.load(self._file)  # which refuses a damaged one
+        self._stored = Rereading(self._file, Attachments)  # Another replica may have been told.
+        self._adopt(self._stored.current or Attachments())
 
     def _adopt(self, attachments: Attachments) -> None:
         self._sources = {name: self._open(name, one) for name, one in attachments.archives.items()}
-        self.version = attachments.version
+        self._adopted = attachments
+
+    def _catch_up(self) -> None:
+        if (stored := self._stored.current) and stored != self._adopted:
+            self._adopt(stored)
+
+    @property
+    def version(self) -> str:
+        return (self._stored.current or self._adopted).version
 
     def _open(self, name: str, attachment: Attachment) -> Source:
         reach = (self._node.standing.outside_tls, make_folder(self._node.data))
@@ -62,11 +71,12 @@ class AttachedArchives:
                     "add it to `pacs_hosts`, or at a joined site run `tesela join --pacs-host`",
                 )
         self._adopt(attachments)
-        await asyncio.to_thread(attachments.save, self._file)
+        attachments.save(self._file)  # At once, or `_catch_up` would go back to the old ones.
 
     def _source(self, request: web.Request) -> Source:
         name = request.match_info["pacs"]
         request[PRINCIPAL].require(name)
+        self._catch_up()
         if name not in self._sources:
             raise Refused(503, f"{name[:64]} is not attached here", "run `tesela up`")
         return self._sources[name]

@@ -26,10 +26,12 @@ from ..contract.messages import (
     Trust,
 )
 from ..contract.names import CENTRE, OPERATOR, TLS_SUFFIX, Identity
+from ..contract.probes import PROBE_USER
 from ..runtime.access import ANYONE, LEAD, member, role
+from ..runtime.audit import Who
 from ..runtime.credentials import Credentials
 from ..runtime.node import Node
-from ..runtime.web import PRINCIPAL, Route, body
+from ..runtime.web import PRINCIPAL, Route, body, note
 from .membership import Membership
 
 log = logging.getLogger(__name__)
@@ -71,8 +73,17 @@ class Registry:
             self._published.notify_all()
         return result
 
+    def _present(self) -> set[str]:
+        directory = self._books.directory
+        return {member.site for member in directory.members} - {CENTRE, *directory.awaited}
+
     async def put_directory(self, request: web.Request) -> None:
+        before = self._present()
         await self._change(self._books.publish, await body(request, Directory))
+        for site in sorted(self._present() - before):
+            note(request, "join", site)
+        for site in sorted(before - self._present()):
+            note(request, "admin", f"removed {site}")
         log.info("published a directory of %d services", len(self._books.directory.members))
 
     async def patch_directory(self, request: web.Request) -> None:
@@ -85,6 +96,7 @@ class Registry:
         order = await body(request, TicketOrder)
         if order.site not in self._books.directory.joining:
             raise BadInput(f"cannot invite {order.site}: it is not listed as a joining site")
+        note(request, "admin", f"invited {order.site}")
         return await asyncio.to_thread(self._books.invitations.issue, order.site, order.seconds)
 
     async def delete_invitation(self, request: web.Request) -> None:
@@ -94,6 +106,7 @@ class Registry:
         order = await body(request, Redemption)
         chain = await self._change(self._books.admit, order)
         log.info("%s has used its invitation", order.site)
+        self._node.audit.note(Who(order.site, request.remote or ""), "join", order.site)
         return Certificate(chain=chain, trust=self._books.trust)
 
     async def post_arrival(self, request: web.Request) -> None:
@@ -124,7 +137,11 @@ class Registry:
         return Certificate(chain=chain, trust=self._books.trust)
 
     async def post_token(self, request: web.Request) -> Token:
-        return await asyncio.to_thread(self._books.token, await body(request, TokenOrder))
+        order = await body(request, TokenOrder)
+        token = await asyncio.to_thread(self._books.token, order)
+        if order.user != PROBE_USER:
+            note(request, "admin", f"gave {order.user} a token as {order.role}")
+        return token
 
 
 def _member(request: web.Request) -> Identity:
@@ -162,5 +179,9 @@ async def main(node: Node) -> None:
             Route("GET", "/v1/directory", member() | role("admin"), registry.get_directory),
             Route("PUT", "/v1/directory", LEAD, registry.put_directory),
         ],
-        lambda: {"directory": books.directory.listing, "awaited": books.directory.awaited},
+        lambda: {
+            "directory": books.directory.listing,
+            "awaited": books.directory.awaited,
+            "authority_expires": issuer.certificate.not_valid_after_utc.timestamp(),
+        },
     )

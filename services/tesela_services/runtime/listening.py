@@ -35,7 +35,11 @@ class Listening:
         doors: Path,
         https: tuple[web.Server, ssl.SSLContext],
         streams: Mapping[str, StreamHandler],
+        shared: Mapping[str, socket.socket],
+        has_doors: bool,
     ) -> None:
+        """Replicas get their sockets `shared`, and only the first `has_doors`."""
+        self._shared, self._has_doors = shared, has_doors
         self._config, self._doors, self._https, self._streams = config, doors, https, streams
         self._names = ("https", *streams)
         self._fixed: list[asyncio.Server] = []
@@ -53,7 +57,7 @@ class Listening:
         """Offer the ports that are on loopback at each of the doors too. Returns those."""
         hosts = (Doors.load(self._doors) or Doors(hosts=())).hosts
         inner = [name for name in self._names if self._config.listen[name].startswith("127.")]
-        wanted = {(host, name) for host in hosts for name in inner}
+        wanted = {(host, name) for host in hosts for name in inner if self._has_doors}
         async with self._changing:
             for door in wanted - self._further.keys():
                 self._further[door] = await self._serve(*door, early=True)
@@ -66,7 +70,8 @@ class Listening:
             server.close()
 
     async def _serve(self, host: str, name: str, early: bool) -> asyncio.Server:
-        listener = _bound(host, self._config.ports[name], early)
+        shared = None if early else self._shared.get(name)
+        listener = shared or bound(host, self._config.ports[name], early)
         if name in self._streams:
             return await asyncio.start_server(self._streams[name], sock=listener)
         (server, tls), loop = self._https, asyncio.get_running_loop()
@@ -80,7 +85,7 @@ class Listening:
         )
 
 
-def _bound(host: str, port: int, early: bool) -> socket.socket:
+def bound(host: str, port: int, early: bool = False) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     # Only for a socket that names its protocol does asyncio switch off Nagle's delay.
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)

@@ -1,16 +1,18 @@
-"""A log that cannot hold what users sent."""
+"""A log, in lines of JSON, that cannot hold what users sent."""
 
+import json
 import logging
 import sys
 import time
 import traceback
 import warnings
-from typing import Any
 
 from ..contract.errors import Problem
 
 # It warns as it is imported, which is before logging starts.
 warnings.filterwarnings("ignore", module="asyncssh")
+
+context: dict[str, object] = {}  # goes into every line
 
 
 def describe(error: BaseException) -> str:
@@ -23,16 +25,22 @@ def describe(error: BaseException) -> str:
 
 
 class _Formatter(logging.Formatter):
-    def formatTime(self, record: logging.LogRecord, datefmt: str | None = None) -> str:
-        return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
-
-    def formatException(self, ei: Any) -> str:
-        return "".join(traceback.format_tb(ei[2])) + describe(ei[1])
+    def format(self, record: logging.LogRecord) -> str:
+        moment = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
+        line = {
+            "time": f"{moment}.{int(record.msecs):03}Z",
+            "level": record.levelname.lower(),
+            **context,
+            "message": record.getMessage(),
+        }
+        if record.exc_info and (error := record.exc_info[1]):
+            line["error"] = "".join(traceback.format_tb(error.__traceback__)) + describe(error)
+        return json.dumps(line)
 
 
 def start_logging() -> None:
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter("%(asctime)s %(levelname)s %(message)s"))
+    handler.setFormatter(_Formatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     # These libraries log and warn with the values and request lines that they could not parse.
     for library in ("pydicom", "pynetdicom", "aiohttp"):

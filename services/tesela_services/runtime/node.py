@@ -2,14 +2,10 @@
 
 import asyncio
 import logging
-import os
-import resource
-import signal
-import sys
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 from aiohttp import web
 
@@ -17,37 +13,47 @@ from .. import __version__
 from ..contract import certificates
 from ..contract.caller import Caller, Way
 from ..contract.clients import RegistryClient
-from ..contract.config import CONFIG, DOORS, IDENTITY, TRUST, ServiceConfig
-from ..contract.errors import Problem, Refused
+from ..contract.config import DOORS, FAULT, IDENTITY, TRUST, Fault, ServiceConfig
+from ..contract.errors import Problem, Refused, Unreachable
 from ..contract.messages import Status
-from ..contract.names import Address, dialled
+from ..contract.names import CENTRE, OPERATOR, Address, Identity, dialled
 from . import access
+from .audit import Audit
 from .credentials import Credentials
 from .listening import Listening, StreamHandler
-from .logs import describe, start_logging
+from .logs import describe
+from .metrics import Metrics
+from .replicas import Replica
+from .rereading import Rereading
+from .serving import IDLE_CONNECTION_SECONDS, Turnover, disk_of, own_routes
 from .standing import Registrar, Standing
-from .web import Route, application
+from .web import Gate, Route, application
 
 log = logging.getLogger(__name__)
 
 STOP_SECONDS = 2.0
-IDLE_CONNECTION_SECONDS = 75.0
+_POST_SECONDS = 0.5
 
 
 class Node:
     caller: Caller
     standing: Standing
 
-    def __init__(self, home: Path) -> None:
-        config = ServiceConfig.load(home / CONFIG)
-        if config is None:
-            raise Problem(f"cannot find {home / CONFIG}", "start services with `tesela up`")
+    def __init__(self, home: Path, config: ServiceConfig, replica: Replica) -> None:
         self.home = home
         self.data = home / "data"
         self.config = config
         self.me = config.identity
         self.names = certificates.alternative_names(self.me, config.names)
+        self.replica, self.metrics = replica, Metrics(replica)
+        self.audit = Audit(
+            self.data / "audit.sqlite", lambda action: self.metrics.events.labels(action).inc()
+        )
         self.stopping = False
+        self.draining = asyncio.Event()  # set when this replica is no longer needed
+        # For another port with connections of its own: stop taking any, and tell whether some last.
+        self.wind_down: Callable[[], bool] = bool
+        self._fault = Rereading(home / FAULT, Fault)
         # Handlers for its other ports, by name.
         self.streams: dict[str, StreamHandler] = {}
         self.before_stopping: list[Callable[[], Awaitable[None]]] = []
@@ -66,7 +72,22 @@ class Node:
         self.standing = Standing(self.config, credentials, self.home / TRUST)
         self.caller = Caller(self.me.vo, self.standing.client_tls, self._way)
 
+    @property
+    def _cut(self) -> bool:
+        return bool((fault := self._fault.current) and fault.cut)
+
+    def _is_cut_off(self, request: web.Request) -> bool:
+        shown = request.get_extra_info("peercert") if self._cut else None
+        names = (value for kind, value in (shown or {}).get("subjectAltName", ()) if kind == "URI")
+        caller = Identity.from_uri(next(names, ""))
+        lead = caller and (caller.site, caller.service) == (CENTRE, OPERATOR)
+        return bool(caller and caller.site != self.me.site and not lead)
+
     async def _way(self, to: Address) -> Way:
+        if to.site != self.me.site and self._cut:
+            raise Unreachable(
+                f"cannot reach {to}: {self.me.site} is cut off", "`tesela fault heal`"
+            )
         near = to.site == self.me.site and to in self.config.needs.values()
         door = to if near else self.config.via or to
         return Way(door.host, door.port, shown="" if door is to else "the far end of the link")
@@ -102,19 +123,32 @@ class Node:
     async def serve(
         self, routes: Iterable[Route], facts: Callable[[], dict[str, Any]] = dict
     ) -> None:
-        """Answer until cancelled. `facts` gives this role's fields of `Status`."""
+        """Answer until cancelled, or drained. `facts` gives this role's fields of `Status`."""
 
         async def status(request: web.Request) -> Status:
             if self.standing.revoked:
                 raise Refused(503, f"the certificate of {self.me} is revoked", "run `tesela up`")
-            own = await asyncio.to_thread(facts)
-            return Status(version=__version__, doors=await listening.refresh(), **own)
+            own = await asyncio.to_thread(facts) | disk_of(self.home) | self.standing.facts()
+            doors, loads = await listening.refresh(), tuple(self.metrics.loads())
+            return Status(version=__version__, doors=doors, cut=self._cut, replicas=loads, **own)
 
+        async def keep_up() -> None:
+            """With what other replicas were told, and so that they can tell of this one."""
+            self.metrics.post()
+            await listening.refresh()
+            await asyncio.sleep(_POST_SECONDS)
+
+        self._add_gauges()
         app = application(
-            [*routes, Route("GET", "/v1/status", access.role("admin"), status)],
-            self.standing.identify,
+            [
+                *routes,
+                *own_routes(self.me.site, self.metrics, self.audit),
+                Route("GET", "/v1/status", access.role("admin"), status),
+            ],
+            Gate(self.standing.identify, self._is_cut_off, self.metrics, self.audit),
             cast(list[str], self.config.settings.get("cors", [])),
         )
+        turnover = Turnover(app) if self.replica.board else None
         runner = web.AppRunner(
             app,
             access_log=None,
@@ -126,11 +160,19 @@ class Node:
         await runner.setup()
         assert runner.server is not None
         https = (runner.server, self.standing.server_tls)
-        listening = Listening(self.config, self.home / DOORS, https, self.streams)
+        shared, first = self.replica.sockets, self.replica.number == 0
+        listening = Listening(self.config, self.home / DOORS, https, self.streams, shared, first)
         try:
             await listening.open()
+            self.repeat("writing the audit trail", self.audit.tend)
+            if turnover:
+                self.repeat("keeping up with other replicas", keep_up)
             log.info("%s %s is serving on port %d", self.me, __version__, self.own_address.port)
-            await asyncio.Event().wait()
+            await self.draining.wait()
+            listening.close()
+            await asyncio.to_thread(self.wind_down)
+            if turnover:
+                await turnover.drain(runner.server, self.wind_down)
         finally:
             listening.close()
             self.stopping = True
@@ -139,27 +181,13 @@ class Node:
             for hook in self.before_stopping:
                 await hook()
             await runner.cleanup()
+            await self.audit.close()
             await self.caller.close()
 
-
-def run(main: Callable[[Node], Coroutine[Any, Any, None]]) -> NoReturn:
-    """Run a service whose home is the working directory, until SIGTERM."""
-    start_logging()
-    os.umask(0o077)
-    # A core file would put the site's key and images on the disk in the clear.
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-
-    async def until_stopped() -> None:
-        task = asyncio.create_task(main(Node(Path.cwd())))
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        await task
-
-    try:
-        asyncio.run(until_stopped())
-    except asyncio.CancelledError:
-        log.info("stopped")
-    except Exception as error:
-        log.error("%s", describe(error), exc_info=not isinstance(error, Problem))
-        sys.exit(1)
-    sys.exit(0)
+    def _add_gauges(self) -> None:
+        gauge = self.metrics.gauge
+        gauge(
+            "disk_free_bytes", "Where it keeps its data.", lambda: disk_of(self.home)["disk_free"]
+        )
+        expiry = "When its certificate expires."
+        gauge("certificate_expiry_seconds", expiry, lambda: self.standing.facts()["expires"])

@@ -33,7 +33,7 @@ class Standing:
     def __init__(self, config: ServiceConfig, credentials: Credentials, cache: Path) -> None:
         self._config, self._credentials, self._cache = config, credentials, cache
         own = x509.load_pem_x509_certificate(credentials.chain_file.read_bytes())
-        self._serial = own.serial_number
+        self._serial, self._own = own.serial_number, own
         files = (config.ca, credentials.chain_file, credentials.key_file)
         self.server_tls = certificates.tls_context(*files, server=True)
         self.client_tls = certificates.tls_context(*files, server=False)
@@ -45,6 +45,10 @@ class Standing:
         self._trust = cached or await registrar.trust()
         if not cached:
             self._trust.save(self._cache)
+
+    def facts(self) -> dict[str, float]:
+        issued = self._own.not_valid_before_utc + certificates.CLOCK_SKEW
+        return {"issued": issued.timestamp(), "expires": self._own.not_valid_after_utc.timestamp()}
 
     def identify(self, request: web.Request) -> access.Principal:
         return access.identify(request, self._config.identity, self._trust, self._serial)
@@ -76,10 +80,12 @@ class Standing:
     async def renew(self, registrar: Registrar) -> None:
         credentials = self._credentials
         current = credentials.certificate()
+        if current and current != self._own:  # This replica has renewed it, or another one.
+            for context in (self.server_tls, self.client_tls):
+                context.load_cert_chain(credentials.chain_file, credentials.key_file)
+            self._own = current
         if current and (wait := certificates.seconds_to_renewal(current)) > 0:
             await asyncio.sleep(min(wait, 60))  # The clock may be set, or the machine suspended.
             return
         credentials.accept(await registrar.renew(credentials.request()))
-        for context in (self.server_tls, self.client_tls):
-            context.load_cert_chain(credentials.chain_file, credentials.key_file)
         log.info("renewed the certificate")

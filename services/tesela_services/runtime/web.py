@@ -2,16 +2,20 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from aiohttp import web
 from pydantic import ValidationError
 
+from ..contract.audit import Action
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Model
 from .access import ANYONE, Principal, Rule
+from .audit import Audit, Who
 from .logs import describe
+from .metrics import Metrics
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +23,7 @@ MAX_BODY = 16 << 20  # of anything but DICOM objects
 MAX_STRANGERS_BODY = 16 << 10
 BODY_DEADLINE = 60.0
 PRINCIPAL = web.RequestKey("principal", Principal)
+AUDIT = web.AppKey("audit", Audit)
 
 M = TypeVar("M", bound=Model)
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse | Model | None]]
@@ -45,20 +50,46 @@ async def content(request: web.Request) -> bytes:
 
 
 async def body(request: web.Request, model: type[M]) -> M:
+    return _checked(model.model_validate_json, await content(request))
+
+
+def parameters(request: web.Request, model: type[M]) -> M:
+    return _checked(model.model_validate, dict(request.query))
+
+
+def _checked(read: Callable[[Any], M], given: object) -> M:
     try:
-        return model.model_validate_json(await content(request))
+        return read(given)
     except ValidationError as error:
         first = error.errors()[0]
         field = ".".join(map(str, first["loc"])) or "the body"
         raise BadInput(f"cannot accept {field}: {first['msg']}") from None
 
 
-def application(
-    routes: Iterable[Route], identify: Callable[[web.Request], Principal], origins: Sequence[str]
-) -> web.Application:
+def who_asks(request: web.Request) -> Who:
+    principal = request.get(PRINCIPAL)
+    return Who(principal.user if principal else "", request.remote or "")
+
+
+def note(request: web.Request, action: Action, subject: str, objects: int = 0) -> None:
+    """In the audit trail."""
+    request.app[AUDIT].note(who_asks(request), action, subject, objects)
+
+
+class Gate(NamedTuple):
+    """What every request passes."""
+
+    identify: Callable[[web.Request], Principal]
+    is_cut_off: Callable[[web.Request], bool]
+    metrics: Metrics
+    audit: Audit
+
+
+def application(routes: Iterable[Route], gate: Gate, origins: Sequence[str]) -> web.Application:
     app = web.Application(client_max_size=MAX_BODY)
+    app[AUDIT] = gate.audit
     for route in routes:
-        app.router.add_route(route.method, route.path, _guarded(route, identify))
+        app.router.add_route(route.method, route.path, _guarded(route, gate))
     app.router.add_get("/health", _alive)
     if origins:
         _allow(app, origins)
@@ -89,12 +120,18 @@ async def _alive(request: web.Request) -> web.Response:
     return web.json_response({"alive": True})
 
 
-def _guarded(
-    route: Route, identify: Callable[[web.Request], Principal]
-) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+def _guarded(route: Route, gate: Gate) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+    async def counted(request: web.Request) -> web.StreamResponse:
+        if gate.is_cut_off(request) and request.transport:
+            request.transport.abort()
+            return web.Response(status=503)
+        began, response = time.monotonic(), await handle(request)
+        gate.metrics.answered(f"{route.method} {route.path}", response.status, began)
+        return response
+
     async def handle(request: web.Request) -> web.StreamResponse:
         try:
-            principal = Principal(None) if route.rule is ANYONE else identify(request)
+            principal = Principal(None) if route.rule is ANYONE else gate.identify(request)
             request[PRINCIPAL] = principal
             if not route.rule.admits(principal):
                 raise Refused(403, f"cannot allow this: it takes {route.rule.who}")
@@ -107,7 +144,7 @@ def _guarded(
             return web.Response(text=result.model_dump_json(), content_type="application/json")
         return result
 
-    return handle
+    return counted
 
 
 def _failure(route: Route, request: web.Request, error: Exception) -> web.Response:
@@ -123,6 +160,8 @@ def _failure(route: Route, request: web.Request, error: Exception) -> web.Respon
     # Other refusals can quote what the caller sent, so only the caller is told.
     if refusal.status >= 500 or refusal.status in (401, 403):
         log.warning("%s %s: %d %s", route.method, route.path, refusal.status, refusal.message)
+    if refusal.status in (401, 403):
+        note(request, "refuse", f"{route.method} {route.path}: {refusal.message}")
     if request.writer.output_size and request.transport:
         # Too late for a status. Ending the body in order would pass a part off as the whole.
         request.transport.abort()

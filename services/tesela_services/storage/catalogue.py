@@ -134,6 +134,15 @@ class Catalogue:
                     break
         return lines
 
+    def backlog(self) -> tuple[int, float]:
+        """How many new objects the index has yet to take in, and how long the first has waited."""
+        waiting = "FROM journal WHERE attributes IS NOT NULL"
+        [[count, stored]] = self._database.rows(
+            f"""SELECT (SELECT count(*) {waiting}), (SELECT stored FROM objects
+                WHERE instance = (SELECT instance {waiting} ORDER BY position LIMIT 1))"""
+        )
+        return count, time.time() - stored if stored else 0.0
+
     def confirm(self, position: int) -> None:
         self._database.rows(
             "UPDATE journal SET attributes = NULL WHERE attributes IS NOT NULL AND position <= ?",

@@ -6,18 +6,18 @@ from aiohttp import web
 
 from ..contract.clients import IdentifierClient, IndexerClient
 from ..contract.errors import Problem
-from ..contract.messages import Answer, AuditTrail, Query, Sharing, SharingOrder
+from ..contract.messages import Answer, Query, Sharing, SharingOrder
 from ..contract.names import CENTRE
 from ..contract.probes import is_probe
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, wado
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import OWN_OPERATOR, member, reaching, role
+from ..runtime.metrics import as_page
 from ..runtime.node import Node
-from ..runtime.web import PRINCIPAL, Route, body
+from ..runtime.web import Route, body, who_asks
 from . import dimse
 from .archive import Archive
-from .audit import Audit
 from .backend import BACKENDS
 from .catalogue import Catalogue
 from .eouids import Eouids
@@ -42,11 +42,14 @@ class Storage:
             SiteKey(node.data / "key.json", node, lambda: catalogue.count() > 0),
             on_change=lambda: loop.call_soon_threadsafe(changed.set),
         )
-        self.feed = IndexFeed(self.archive, IndexerClient(node.caller, needs["indexer"]), changed)
+        self._indexer = IndexerClient(node.caller, needs["indexer"])
+        self.feed = IndexFeed(self.archive, self._indexer, changed)
+        node.metrics.gauge("objects", "Stored here.", catalogue.count)
+        node.metrics.gauge("unindexed", "Objects not in the index.", lambda: catalogue.backlog()[0])
         self.source = OwnSource(
             self._site, str(node.config.settings["ae_title"]), self.archive, self.feed
         )
-        self._audit = Audit(node.data / "audit.sqlite")
+        self._audit = node.audit
         self._identifier = IdentifierClient(node.caller, needs["identifier"])
 
     async def keep_house(self) -> None:
@@ -75,16 +78,18 @@ class Storage:
         entries = await self.source.entries(resource)
         if not is_probe(resource.study):
             # On record first, so that nothing goes without a trace.
-            user = request[PRINCIPAL].user
+            user = who_asks(request)
             await asyncio.to_thread(self._audit.record, user, "delete", resource.path, len(entries))
         await asyncio.to_thread(self.archive.remove, entries)
         await self.feed.flush()
 
-    async def audit(self, request: web.Request) -> AuditTrail:
-        return await asyncio.to_thread(self._audit.trail)
+    async def indexer_metrics(self, request: web.Request) -> web.Response:
+        return as_page(await self._indexer.caller.send(self._indexer.to, "GET", "/metrics"))
 
     def facts(self) -> dict[str, object]:
-        return {"sharing": self.archive.key.sharing, "objects": self.archive.catalogue.count()}
+        held = {"sharing": self.archive.key.sharing, "objects": self.archive.catalogue.count()}
+        unindexed, seconds = self.archive.catalogue.backlog()
+        return held | {"unindexed": unindexed, "lag_seconds": seconds}
 
 
 async def main(node: Node) -> None:
@@ -111,7 +116,7 @@ async def main(node: Node) -> None:
                 Route("DELETE", ROOT + path, here(role("admin")), storage.delete)
                 for path in RETRIEVE_PATHS
             ),
-            Route("GET", "/v1/audit", here(role("admin")), storage.audit),
+            Route("GET", "/indexer/metrics", here(role("reader")), storage.indexer_metrics),
             Route("PUT", "/v1/key/sharing", OWN_OPERATOR, storage.share_key),
             Route("POST", "/v1/key/proof", OWN_OPERATOR, storage.prove_key),
         ],

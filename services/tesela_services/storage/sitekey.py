@@ -94,7 +94,7 @@ class SiteKey:
         ):
             if isinstance(result, Refused):
                 raise result
-        await self._rebuild(record)
+        self._private = await self._rebuild(record)
 
     async def _fetch(self, record: KeyRecord, holder: Address) -> Share | Problem:
         try:

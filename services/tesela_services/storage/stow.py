@@ -9,10 +9,11 @@ from aiohttp import web
 
 from ..contract import multipart
 from ..contract.errors import BadInput, Problem, Refused
+from ..contract.probes import is_probe
 from ..dicom.resources import ROOT, Resource, origin
 from ..dicom.tree import element
 from ..runtime.access import OWN_OPERATOR
-from ..runtime.web import BODY_DEADLINE, PRINCIPAL
+from ..runtime.web import BODY_DEADLINE, PRINCIPAL, note
 from .archive import Archive, Intake, failure_status
 from .envelope import CHUNK
 
@@ -95,9 +96,12 @@ class _Upload:
             )
         except Problem as problem:
             self._failed.append(_reference(*intake.examination.uids()) | _reason(problem))
+            note(self._request, "refuse", f"STOW-RS: {problem.message}")
             if isinstance(problem, Refused) and problem.status >= 500:
                 self._our_fault = 503
             return
+        if not is_probe(entry.study):
+            note(self._request, "store", entry.resource.path, 1)
         self._studies.add(entry.study)
         self._stored.append(
             _reference(entry.sop_class, entry.instance)

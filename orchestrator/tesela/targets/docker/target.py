@@ -111,7 +111,8 @@ class DockerTarget:
 
     def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
         images = [
-            self._image(one) for one in {i.service: i.description for i in instances}.values()
+            self._image(one)
+            for one in {i.service: i.description for i in instances if not i.known_digest}.values()
         ]
         for name in (one for one in images if isinstance(one, str)):
             pull(self._engine, name)
@@ -287,6 +288,7 @@ def _found(container: dict[str, Any]) -> Found:
     }
     # One that never started may lack its files, so it is made again.
     rest = fields.get(state["Status"], {"state": "retired"})
+    rest["restarts"] = container["RestartCount"]
     # One that was taken off a network, or put on another, is no longer what was asked for.
     wired = sorted(container["NetworkSettings"]["Networks"]) == labels[NETWORKS].split()
     return Found(site=ref.site, service=ref.service, digest=labels[DIGEST] if wired else "", **rest)

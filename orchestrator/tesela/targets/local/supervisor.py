@@ -24,6 +24,7 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 
 from . import units
+from .code import code_file
 from .units import Process, Unit
 
 MAX_PAUSE = 30.0
@@ -41,11 +42,12 @@ class _Watched:
     pause: float = 0.0
     due: float | None = 0.0
     ending: str = ""
+    restarts: int = 0
 
 
 class Supervisor:
-    def __init__(self, root: Path, vo: str, label: str) -> None:
-        self._root, self._vo, self._label = root, vo, label
+    def __init__(self, root: Path, vo: str, label: str, software: str) -> None:
+        self._root, self._vo, self._label, self._software = root, vo, label, software
         self._watched = {unit.parent: _Watched() for unit in root.glob(f"*/*/{units.UNIT}")}
 
     def run(self, wake: int, later: list[str]) -> None:
@@ -100,13 +102,15 @@ class Supervisor:
         watched.pause = min(watched.pause * 2 + 0.1, longest) if looping else 0.0
         watched.due = watched.due if watched.due is not None else now + watched.pause
         watched.process = watched.child = None
+        watched.restarts = watched.restarts + 1 if looping else 1
         if code is None:
             watched.ending = "ended"
         else:
             watched.ending = f"was killed by signal {-code}" if code < 0 else f"exited with {code}"
         with contextlib.suppress(OSError, Problem):
             if (last := Process.read(folder / units.PROCESS)) and last.run == watched.run:
-                last.model_copy(update={"ending": watched.ending}).save(folder / units.PROCESS)
+                fate = {"ending": watched.ending, "restarts": watched.restarts}
+                last.model_copy(update=fate).save(folder / units.PROCESS)
 
     def _tend(self, folder: Path, watched: _Watched) -> None:
         if watched.process and not watched.process.alive:
@@ -126,7 +130,7 @@ class Supervisor:
                 del self._watched[folder]
                 return
             if unit.run != watched.run:
-                watched.run, watched.pause, watched.ending = unit.run, 0.0, ""
+                watched.run, watched.pause, watched.ending, watched.restarts = unit.run, 0.0, "", 0
             watched.started = time.monotonic()
             if unit.module and f"{unit.module}.service" not in sys.modules:
                 _preload(unit.module)
@@ -135,14 +139,14 @@ class Supervisor:
             elif child := os.fork():
                 watched.child = child
             else:
-                self._become(folder, unit, watched.ending)
+                self._become(folder, unit, watched)
 
     def _replaced(self, folder: Path, watched: _Watched) -> bool:
         """Whether a new run waits for a child that has ended but is not reaped yet."""
         unit = Unit.load(folder / units.UNIT)
         return unit is not None and unit.run != watched.run
 
-    def _become(self, folder: Path, unit: Unit, ending: str) -> NoReturn:
+    def _become(self, folder: Path, unit: Unit, watched: _Watched) -> NoReturn:
         code = 1
         try:
             os.setsid()
@@ -151,13 +155,18 @@ class Supervisor:
             what = f"{self._vo} {folder.parent.name}/{folder.name}"
             setproctitle(units.title(self._label, what))
             _log_to(folder / units.LOG)
-            Process.current(unit.digest, unit.run, ending).save(folder / units.PROCESS)
+            Process.current(unit.digest, unit.run, watched.ending, watched.restarts).save(
+                folder / units.PROCESS
+            )
             os.closerange(3, 256)  # the locks too
             os.chdir(folder / units.HOME)
             os.environ.update(unit.env)
             if not unit.module:
                 signal.signal(signal.SIGPIPE, signal.SIG_DFL)
                 os.execve(unit.command[0], unit.command, os.environ)
+            if unit.software != self._software:
+                os.environ["PYTHONPATH"] = str(code_file(self._root, unit.software))
+                os.execv(sys.executable, [sys.executable, "-P", "-m", unit.module])
             runpy.run_module(unit.module, run_name="__main__")
         except SystemExit as leaving:
             code = leaving.code if isinstance(leaving.code, int) else 1
@@ -181,7 +190,7 @@ def _log_to(path: Path) -> None:
 
 def _preload(module: str) -> None:
     gc.disable()
-    with contextlib.suppress(ImportError):  # The service then says why, in its own log.
+    with contextlib.suppress(Exception):  # The service then says why, in its own log.
         importlib.import_module(f"{module}.service")
     models = [Model]
     while models:
@@ -202,7 +211,7 @@ def main() -> None:
     wake = os.open(root / units.WAKE, os.O_RDWR)
     # pydicom loads this if it can, only to download its own test files.
     sys.modules["requests"] = None  # type: ignore[assignment]
-    Supervisor(root, vo, label).run(wake, modules)
+    Supervisor(root, vo, label, software).run(wake, modules)
 
 
 if __name__ == "__main__":

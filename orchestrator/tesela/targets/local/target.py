@@ -23,7 +23,7 @@ from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Section
 from .. import Found, Owner
-from . import units
+from . import code, units
 from .supervision import Supervision
 from .units import Process, Unit
 
@@ -78,6 +78,8 @@ class LocalTarget:
             f.state == "running" and f.digest == instance.digest for f in self.observe(instance)
         ):
             return
+        if instance.software:
+            code.keep(self._root, instance.software)
         self.stop(instance)
         home = make_folder(folder / units.HOME)
         for volume in instance.description.volumes:
@@ -89,6 +91,7 @@ class LocalTarget:
             enabled=True,
             run=secrets.token_hex(4),
             digest=instance.digest,
+            software=instance.software,
             module=instance.description.module,
             command=_command(instance),
             env=instance.env | {_SERVICE_VARIABLE: str(instance)},
@@ -126,9 +129,11 @@ class LocalTarget:
         if self._any_enabled():
             self._supervision.ensure()
 
+    def _units(self) -> Iterator[Unit]:
+        return filter(None, map(Unit.load, self._root.glob(f"*/*/{units.UNIT}")))
+
     def _any_enabled(self) -> bool:
-        found = (Unit.load(path) for path in self._root.glob(f"*/*/{units.UNIT}"))
-        return any(unit and unit.enabled for unit in found)
+        return any(unit.enabled for unit in self._units())
 
     def read(self, ref: Ref, name: str) -> bytes | None:
         return read_if_present(self._folder(ref) / units.HOME / name)
@@ -150,6 +155,7 @@ class LocalTarget:
         return []
 
     def settle(self) -> None:
+        code.prune(self._root, {code.code_file(self._root, u.software) for u in self._units()})
         if not self._any_enabled():
             self._supervision.stop()
 
@@ -190,7 +196,7 @@ def _found(folder: Path, supervised: bool) -> Found:
         return found
     fields: dict[str, object] = {"digest": unit.digest, "supervised": supervised}
     if process and process.run == unit.run and unit.enabled:
-        fields["detail"] = process.ending
+        fields |= {"detail": process.ending, "restarts": process.restarts}
     if not unit.enabled:
         # One that is still ending must be stopped in full before it starts again.
         fields |= {"state": "stopped", "pid": process.pid if process and process.alive else None}

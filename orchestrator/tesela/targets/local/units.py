@@ -31,6 +31,7 @@ class Unit(Record):
     enabled: bool
     run: str  # new with each start that the target asks for
     digest: str
+    software: str
     module: str | None
     command: tuple[str, ...]
     env: dict[str, str]
@@ -42,11 +43,14 @@ class Process(Record):
     digest: str
     run: str = ""
     ending: str = ""  # how it, or the one before it in this run, ended
+    restarts: int = 0  # since one last ran steadily
 
     @classmethod
-    def current(cls, digest: str, run: str = "", ending: str = "") -> Self:
+    def current(cls, digest: str, run: str = "", ending: str = "", restarts: int = 0) -> Self:
         pid = os.getpid()
-        return cls(pid=pid, birth=birth_of(pid), digest=digest, run=run, ending=ending)
+        return cls(
+            pid=pid, birth=birth_of(pid), digest=digest, run=run, ending=ending, restarts=restarts
+        )
 
     @classmethod
     def read(cls, path: Path) -> Self | None:

@@ -64,7 +64,7 @@ class MachineTarget(ABC):
 
     def provision(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
         with self._lock:
-            self._disconnect()
+            self.close()
             needs, key = needs_of(instances, self._options), self._ledger.public_key(keep=True)
             self._machine.provision(needs, key, tell)
             self._boot(tell)
@@ -78,7 +78,7 @@ class MachineTarget(ABC):
                 self._ledger.remember(self._ssh().observe())
                 return self._ssh()
             except Unreachable as problem:
-                self._disconnect()
+                self.close()
                 cause = f"it does not answer after {seconds} s ({problem.message})"
             if self._machine.power() != "running":
                 cause = "it has switched itself off"
@@ -117,7 +117,7 @@ class MachineTarget(ABC):
             "run `tesela up`, which waits for it",
         )
 
-    def _disconnect(self) -> None:
+    def close(self) -> None:
         with self._lock:
             if self._inside:
                 self._inside.close()
@@ -138,7 +138,7 @@ class MachineTarget(ABC):
             except Unreachable:
                 if self._machine.power() == "running":
                     raise
-                self._disconnect()
+                self.close()
         if not self._ledger.begun or self._machine.power() == "absent":
             return []
         return [
@@ -206,13 +206,13 @@ class MachineTarget(ABC):
     def switch_off(self) -> None:
         """Whether it answers or not."""
         with self._lock:
-            self._disconnect()
+            self.close()
             if self._ledger.begun:
                 self._machine.switch_off()
 
     def destroy(self) -> None:
         with self._lock:
-            self._disconnect()
+            self.close()
             if self._ledger.begun:
                 self._machine.destroy()
             shutil.rmtree(self._plot.folder, ignore_errors=True)

@@ -40,6 +40,7 @@ class Connection:
         self._failure: Problem | None = None
         self._lock, self._sessions = threading.Lock(), threading.Semaphore(_SESSIONS)
         self._waiting: list[paramiko.Channel] = []
+        self._listeners: list[socket.socket] = []
         self._forwards: dict[tuple[str, int], int] = {}
 
     def _transport(self) -> paramiko.Transport:
@@ -176,6 +177,10 @@ class Connection:
         with self._lock:
             for client in reversed(self._clients):
                 client.close()
+            for listener in self._listeners:
+                with contextlib.closing(listener), contextlib.suppress(OSError):
+                    listener.shutdown(socket.SHUT_RDWR)  # which ends the wait in `accept`
+            self._listeners, self._forwards = [], {}
 
     def require_forwarding(self) -> None:
         try:
@@ -194,14 +199,15 @@ class Connection:
         self._transport()
         with self._lock:
             if (host, port) not in self._forwards:
-                listener = socket.create_server(("127.0.0.1", 0))
+                self._listeners.append(listener := socket.create_server(("127.0.0.1", 0)))
                 self._forwards[host, port] = listener.getsockname()[1]
                 _background(self._accept, listener, (host, port))
             return self._forwards[host, port]
 
     def _accept(self, listener: socket.socket, destination: tuple[str, int]) -> None:
-        while True:
-            _background(self._carry, listener.accept()[0], destination)
+        with contextlib.suppress(OSError):
+            while True:
+                _background(self._carry, listener.accept()[0], destination)
 
     def _carry(self, near: socket.socket, destination: tuple[str, int]) -> None:
         with near, contextlib.suppress(paramiko.SSHException, OSError, EOFError, Problem):

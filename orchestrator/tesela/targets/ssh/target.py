@@ -18,8 +18,8 @@ from tesela_services.contract.names import Ref, dialled
 from ... import preflight
 from ...desired import Instance, Zone
 from ...images.components import Platform, content_hash
-from ...images.software import libraries_fingerprint, software_for
-from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
+from ...images.software import current_software, software_for
+from ...shipped import HEALTH_SCRIPT, service_sources
 from ...spec.description import Description
 from ...spec.fields import Port, Section, matching
 from .. import Found, Owner
@@ -109,7 +109,7 @@ class SshTarget:
 
     @staticmethod
     def software(description: Description) -> str:
-        return f"{services_fingerprint()} {libraries_fingerprint()}" if description.module else ""
+        return current_software() if description.module else ""
 
     def observe(self, only: Ref | None = None) -> list[Found]:
         found = self._ask("list the services", "observe", _unit(only) if only else "*")
@@ -172,7 +172,8 @@ class SshTarget:
             "ports": list(instance.config.ports.values()),
             "memory_mb": description.resources.memory_mb,
             "software": [
-                f"/opt/tesela/{self._name}/{name}" for name in software_for(self._platform)
+                f"/opt/tesela/{self._name}/{name}"
+                for name in software_for(self._platform, instance.software)
             ],
         }
         files = {

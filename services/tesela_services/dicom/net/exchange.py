@@ -8,10 +8,12 @@ from typing import Any, Protocol, TypeVar
 
 from ...contract.errors import BadInput
 from ...contract.messages import MAX_WINDOW, Answer, Level, Match, Query, Value
+from ...runtime.audit import Audit
+from ...runtime.metrics import Metrics
 from ..keys import normalised
 from ..tree import Tree, encoded
 from ..values import values_of
-from .listener import Settings
+from .listener import Settings, who_calls
 from .peers import OwnTls
 
 T = TypeVar("T")
@@ -42,6 +44,8 @@ class Provider:
     backing: Backing
     loop: asyncio.AbstractEventLoop
     tls: OwnTls
+    audit: Audit
+    metrics: Metrics
 
     def wait(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self.loop).result()
@@ -66,6 +70,7 @@ class Exchange:
         self.provider, self.link, self.request, self._context = provider, link, request, context
         self.implicit: bool = link._accepted_cx[context].transfer_syntax[0].is_implicit_VR
         self.calling: str = link.requestor.primitive.calling_ae_title
+        self.who, self.status = who_calls(link), PENDING
 
     @property
     def cancelled(self) -> bool:
@@ -98,7 +103,7 @@ class Exchange:
     def respond(
         self, status: int, tree: Tree | None = None, comment: str = "", **fields: object
     ) -> None:
-        response = type(self.request)()
+        response, self.status = type(self.request)(), status
         response.MessageIDBeingRespondedTo, response.Status = self.request.MessageID, status
         sop_class = getattr(self.request, "RequestedSOPClassUID", None)
         response.AffectedSOPClassUID = sop_class or self.request.AffectedSOPClassUID

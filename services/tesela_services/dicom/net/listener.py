@@ -3,6 +3,8 @@
 import contextlib
 import ipaddress
 import logging
+import socket
+import socketserver
 import ssl
 import threading
 from collections.abc import Callable, Sequence
@@ -13,6 +15,7 @@ from pynetdicom.transport import ThreadedAssociationServer
 
 from ...contract.attachments import Peer
 from ...contract.files import Model
+from ...runtime.audit import Audit, Who
 from ...runtime.listening import cannot_listen
 from .peers import GUARDS, HANDSHAKE_SECONDS, Entity
 
@@ -38,8 +41,18 @@ class Settings(Model):
         return next((peer for peer in self.destinations if peer.ae_title == title.strip()), None)
 
 
+def who_calls(link: Any) -> Who:
+    return Who(f"AE {link.requestor.primitive.calling_ae_title}", link.requestor.address)
+
+
 class Admission:
-    def __init__(self, callers: Sequence[Caller], local_sources: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        callers: Sequence[Caller],
+        local_sources: Sequence[str] = (),
+        audit: Audit | None = None,
+    ) -> None:
+        self._audit = audit
         self._callers = [(ipaddress.ip_network(c.host, strict=False), c.ae_title) for c in callers]
         self._local = [ipaddress.ip_network(source) for source in local_sources]
 
@@ -52,11 +65,16 @@ class Admission:
             address = ipaddress.ip_address("127.0.0.1")
         return [title for network, title in self._callers if address in network]
 
+    def refuse(self, who: Who, why: str) -> None:
+        log.warning("refused DIMSE from %s: %s", who.address, why)
+        if self._audit:
+            self._audit.note(who, "refuse", f"DIMSE: {why}")
+
     def on_request(self, event: evt.Event) -> None:
         caller = event.assoc.requestor
         title = caller.primitive.calling_ae_title  # type: ignore[union-attr]
         if not {None, title} & set(self.titles(caller.address)):
-            log.warning("refused DIMSE from %s: AE title %r is not listed", caller.address, title)
+            self.refuse(who_calls(event.assoc), f"AE title {title!r} is not listed")
             event.assoc.acse.send_reject(0x01, 0x01, 0x03)  # calling AE title not recognised
             event.assoc.kill()
 
@@ -70,7 +88,7 @@ class _Server(ThreadedAssociationServer):
     def verify_request(self, request: Any, client_address: Any) -> bool:
         """A stranger's bytes never reach the parser."""
         if not self.admission.titles(client_address[0]):
-            log.warning("refused DIMSE from %s: it is not among the callers", client_address[0])
+            self.admission.refuse(Who("", client_address[0]), "it is not among the callers")
             return False
         # Up to here, one too many is told so in DICOM. Past here, that would cost too much.
         return threading.active_count() < 6 * MAX_ASSOCIATIONS
@@ -90,20 +108,37 @@ def listen(
     handlers: Sequence[Any],
     tls: Callable[[], ssl.SSLContext] | None = None,
     poll_seconds: float = 5.0,
+    shared: socket.socket | None = None,
 ) -> ThreadedAssociationServer:
-    """Serves in background threads. `poll_seconds` is how long a shutdown may take."""
+    """Serves in background threads. `poll_seconds` is how long a shutdown may take.
+
+    `shared` is bound to the address already, and other processes take connections from it too.
+    """
     entity.maximum_associations = MAX_ASSOCIATIONS
     entity.add_supported_context(_VERIFICATION)
     try:
         server = entity.make_server(
-            address,
+            (address[0], 0) if shared else address,
             evt_handlers=[*GUARDS, (evt.EVT_REQUESTED, admission.on_request), *handlers],
             server_class=_Server,
         )
     except OSError as error:
         raise cannot_listen(*address, error) from None
     assert isinstance(server, _Server)
+    if shared:
+        assert server.socket is not None
+        server.socket.close()
+        shared.listen(_Server.request_queue_size)
+        shared.setblocking(False)  # Another may be faster to a connection that both saw.
+        server.socket, server.server_address = shared, address
     server.admission, server.tls = admission, tls
     entity._servers.append(server)
     threading.Thread(target=server.serve_forever, args=[poll_seconds], daemon=True).start()
     return server
+
+
+def wind_down(server: ThreadedAssociationServer) -> bool:
+    """Take no more associations. Returns whether some go on."""
+    # Not the library's own `shutdown`, which would shut the socket for the other replicas too.
+    socketserver.BaseServer.shutdown(server)
+    return bool(server.active_associations)

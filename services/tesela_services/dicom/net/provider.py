@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from ...runtime.node import Node
 from ..transcode import UNCOMPRESSED
 from .exchange import FIND, GET, MOVE, PATIENT_ROOT, STUDY_ROOT, Backing, Exchange, Provider
 from .find import find, negotiate
-from .listener import Admission, Settings, listen
+from .listener import Admission, Settings, listen, wind_down
 from .peers import Entity
 from .retrieve import retrieve
 
@@ -46,7 +47,10 @@ def serve(
     """Without a `new_taker` it takes no objects."""
     config, services = node.config, {**_QUERY_RETRIEVE, **(more or {})}
     settings = Settings.model_validate(config.settings)
-    provider = Provider(settings, backing, asyncio.get_running_loop(), node.standing.outside_tls)
+    loop, shared = asyncio.get_running_loop(), node.replica.sockets.get("dimse")
+    provider = Provider(
+        settings, backing, loop, node.standing.outside_tls, node.audit, node.metrics
+    )
     entity = Entity(settings.ae_title, new_taker)
     for sop_class in services:
         entity.add_supported_context(sop_class, list(UNCOMPRESSED))
@@ -59,15 +63,18 @@ def serve(
         (evt.EVT_REQUESTED, on_request),
         (evt.EVT_SOP_EXTENDED, lambda event: negotiate(event.app_info)),
     ]
-    listen(
+    server = listen(
         entity,
         (config.listen["dimse"], config.ports["dimse"]),
-        Admission(settings.callers, config.local_sources),
+        Admission(settings.callers, config.local_sources, node.audit),
         [*own, *handlers],
         partial(node.standing.outside_tls, settings.dimse_client_ca, True)
         if settings.dimse_tls
         else None,
+        poll_seconds=0.5 if shared else 5.0,
+        shared=shared,
     )
+    node.wind_down = partial(wind_down, server)
 
 
 def _dispatch(
@@ -81,6 +88,7 @@ def _dispatch(
         others(request, context)
         return
     exchange, link._is_paused = Exchange(provider, link, request, context), True
+    began = time.monotonic()
     try:
         answer(exchange)
     except BadInput as problem:
@@ -94,6 +102,7 @@ def _dispatch(
         )
         exchange.respond(_UNABLE, comment=describe(error))
     finally:
+        provider.metrics.answered(request.msg_type, f"{exchange.status:04X}", began)
         link.dimse.cancel_req.clear()
         link._is_paused = False
         link.dul._idle_timer.restart()  # The caller was silent only because it was waiting.

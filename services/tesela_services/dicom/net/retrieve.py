@@ -12,6 +12,7 @@ from pynetdicom.dimse_primitives import C_MOVE, C_STORE
 from ...contract.attachments import Peer
 from ...contract.errors import BadInput, Problem, Refused
 from ...contract.messages import Match, Query
+from ..audited import note_objects
 from ..head import MAX_HEAD, read_head
 from ..matching import comparable
 from ..transcode import AS_STORED, UNCOMPRESSED
@@ -112,6 +113,12 @@ def retrieve(exchange: Exchange) -> None:
     copies: dict[str, list[Match]] = {}
     for match in matches:
         copies.setdefault(match.attributes["SOPInstanceUID"], []).append(match)
+    who = exchange.who
+    note_objects(
+        exchange.provider.audit,
+        who._replace(user=f"{who.user} to {peer.ae_title}") if peer else who,
+        (holders[0].attributes["StudyInstanceUID"] for holders in copies.values()),
+    )
     completed, warned, failed = 0, 0, list[str]()
 
     def report(status: int, comment: str = "") -> None:

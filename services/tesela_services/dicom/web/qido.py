@@ -12,7 +12,8 @@ from ...contract.attributes import UID_OF
 from ...contract.errors import BadInput
 from ...contract.messages import MAX_PAGE, MAX_WINDOW, Answer, Level, Match, Query
 from ...runtime.access import Rule
-from ...runtime.web import Route, body
+from ...runtime.web import AUDIT, Route, body, who_asks
+from ..audited import note_search
 from ..keys import key_for, normalised, path_for, vr_of
 from ..resources import ROOT, Resource, missing_warning, origin, warning
 from ..tree import CHARACTER_SET, UTF_8, as_json, nested, values_in
@@ -38,10 +39,15 @@ def routes(
 ) -> list[Route]:
     """`root_of` gives the path under which a site's objects can be retrieved here."""
 
+    async def noted(request: web.Request, query: Query) -> Answer:
+        answer = await search(request, query)
+        note_search(request.app[AUDIT], who_asks(request), query, len(answer.matches))
+        return answer
+
     async def qido(level: Level, request: web.Request) -> web.Response:
         require_json(request)
         query = _query(level, request)
-        answer = await search(request, query.model_copy(update={"limit": query.limit + 1}))
+        answer = await noted(request, query.model_copy(update={"limit": query.limit + 1}))
         base, more = origin(request), len(answer.matches) > query.limit
         page = [
             _as_json(one, query, base + root_of(one.site)) for one in answer.matches[: query.limit]
@@ -58,7 +64,7 @@ def routes(
         return response
 
     async def plain(request: web.Request) -> Answer:
-        return await search(request, normalised(await body(request, Query)))
+        return await noted(request, normalised(await body(request, Query)))
 
     return [
         Route("POST", f"{prefix}/v1/search", rule, plain),

@@ -12,6 +12,7 @@ from ...contract.errors import BadInput, Refused
 from ...contract.multipart import Framing
 from ...runtime.access import Rule
 from ...runtime.web import Route
+from ..audited import retrieving
 from ..objects import Parsed, library_errors
 from ..resources import RETRIEVE_PATHS, ROOT, URI_PATHS, Resource, root_for
 from ..source import Held, Source, in_thread
@@ -42,9 +43,12 @@ def routes(
         instance + "/bulk/{path:.+}": wado.bulk,
     }
     return [
-        *(Route("GET", prefix + ROOT + path, rule, handler) for path, handler in handlers.items()),
+        *(
+            Route("GET", prefix + ROOT + path, rule, retrieving(handler))
+            for path, handler in handlers.items()
+        ),
         *(Route("HEAD", prefix + ROOT + path, rule, wado.locate) for path in RETRIEVE_PATHS),
-        *(Route("GET", prefix + path, rule, wado.uri) for path in URI_PATHS),
+        *(Route("GET", prefix + path, rule, retrieving(wado.uri)) for path in URI_PATHS),
     ]
 
 

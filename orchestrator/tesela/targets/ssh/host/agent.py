@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 UNITS = Path("/etc/systemd/system")
+SPARE_SOFTWARE = 3
 
 
 def _run(*command: str, check: bool = True) -> str:
@@ -99,7 +100,7 @@ class Host:
         names = sorted(folder.name for folder in self.data.glob(f"{service}/"))
         if not names:
             return []
-        wanted = "--property=ActiveState,SubState,MainPID,ExecMainStatus,ExecMainCode"
+        wanted = "--property=ActiveState,SubState,MainPID,ExecMainStatus,ExecMainCode,NRestarts"
         blocks = _run("systemctl", "show", wanted, *map(self._unit, names)).strip().split("\n\n")
         return [self._found(name, block) for name, block in zip(names, blocks, strict=True)]
 
@@ -110,6 +111,7 @@ class Host:
             "site": site,
             "service": name,
             "digest": self._described(service).get("digest", ""),
+            "restarts": int(shown.get("NRestarts") or 0),
         }
         if shown["SubState"] == "running":
             enabled = (UNITS / "multi-user.target.wants" / self._unit(service)).is_symlink()
@@ -129,6 +131,10 @@ class Host:
         if not any(
             f["state"] == "running" and f["digest"] == unit["digest"] for f in self.observe(service)
         ):
+            if gone := [folder for folder in unit["software"] if not os.path.isdir(folder)]:
+                raise OSError(f"{gone[0]} is not there; `tesela up` installs today's software")
+            for folder in unit["software"]:
+                os.utime(folder)  # so that `settle` keeps what ran last
             self.stop(service)
             home, account = self.data / service / "home", pwd.getpwnam(self.account)
             home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -184,11 +190,12 @@ class Host:
         return _run("journalctl", "--quiet", "--output=cat", f"--lines={lines}", match).splitlines()
 
     def settle(self) -> None:
-        """Remove software that no service runs."""
+        """Remove software that no service runs, but for the last few, which a rollback needs."""
         units = (self._described(folder.name) for folder in self.data.glob("*/"))
         used = {path for unit in units for path in unit.get("software", ())}
-        for folder in self.software.glob("*/"):
-            if str(folder) not in used:
+        for kind in ("code", "libraries"):
+            spare = (one for one in self.software.glob(f"{kind}-*/") if str(one) not in used)
+            for folder in sorted(spare, key=lambda one: one.stat().st_mtime)[:-SPARE_SOFTWARE]:
                 shutil.rmtree(folder)
 
     def destroy(self) -> None:

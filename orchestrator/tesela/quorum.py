@@ -1,0 +1,44 @@
+"""Keeping every site's key readable while a key server restarts."""
+
+import asyncio
+import contextlib
+
+from tesela_services.contract.clients import StorageClient
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.names import CENTRE
+
+from .federation import Federation
+from .observe import probe
+from .observed import Observed, holdings, statuses_of
+from .sharing import present_holders
+
+
+async def require_spare_holder(federation: Federation, observed: Observed, place: str) -> None:
+    """Before the key server of a place is restarted."""
+    desired, statuses = federation.desired, statuses_of(observed)
+    keys = {
+        archive: status.sharing
+        for archive in desired.playing("archive")
+        if (status := statuses.get(desired.playing("archive")[archive].ref))
+        and status.sharing
+        and any(holder.site == place for holder in status.sharing.holders)
+    }
+    holders = {holder.site for sharing in keys.values() for holder in sharing.holders}
+    servers = [one for site, one in desired.playing("key-holder").items() if site in holders]
+    answers = await asyncio.gather(*(probe(federation, one) for one in servers))
+    held = holdings(
+        desired, statuses | {s.ref: a.status for s, a in zip(servers, answers, strict=True)}
+    )
+    for site, sharing in keys.items():
+        present = present_holders(site, sharing, held)
+        # A site's admin sees only their own key server, and the gate proves their key.
+        if place not in present or len(present) > sharing.threshold or desired.seat != CENTRE:
+            continue
+        if away := sorted({holder.site for holder in sharing.holders} - present):
+            raise Problem(
+                f"the key of {site} would fall below its quorum, since {away[0]} does not answer",
+                f"get the key server of {away[0]} running, and try again",
+            )
+        # A key that needs every holder has none to spare, so storage keeps it through the gap.
+        with contextlib.suppress(Problem):
+            await StorageClient(federation.caller, federation.archive(site).address).prove_key()

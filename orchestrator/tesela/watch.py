@@ -1,0 +1,115 @@
+"""Looking at a VO again and again, mending it, and fitting its replicas to the load."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from tesela_services.contract.config import REPLICAS, Scale
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.names import Ref
+
+from .apply import Outcome
+from .federation import Federation, opened
+from .observe import observe
+from .observed import Observed
+from .plan import Step
+from .scaling import Scaler
+from .shipped import installed_anew
+from .state import Home
+from .status import describe
+from .upkeep import BackOff, mend, repairs
+
+# After this long it reads its own certificate and the hosts' addresses again.
+_REOPEN_SECONDS = 600.0
+
+
+class _Busy(Exception):
+    """Another command is changing the VO."""
+
+
+class Watch:
+    """It is the audience of its own repairs."""
+
+    def __init__(
+        self, home: Home, show: Callable[[dict[str, Any]], None], tell: Callable[[str], None]
+    ) -> None:
+        self._home, self._show, self.tell = home, show, tell
+        self._back_off, self._suspects = BackOff(), set[str]()
+        self._scalers: dict[Ref, Scaler] = {}
+        self._counts: dict[Ref, int] = {}
+
+    async def run(self, interval: float) -> None:
+        """Returns when another version of Tesela has been installed."""
+        complaint = ""
+        while not installed_anew():
+            self._home.require()
+            try:
+                async with opened(self._home) as federation:
+                    until = time.monotonic() + _REOPEN_SECONDS
+                    while await self._round(federation) and time.monotonic() < until:
+                        complaint = ""
+                        await asyncio.sleep(interval)
+            except Problem as problem:
+                if complaint != (complaint := problem.message):
+                    self.tell(complaint)
+            await asyncio.sleep(interval)
+
+    async def _round(self, federation: Federation) -> bool:
+        """Returns whether what it knows of the VO will do for another."""
+        if federation.state != self._home.load():
+            return False
+        observed = await observe(federation)
+        self._show(describe(federation, observed))
+        if federation.state.resting:
+            return True
+        await self._scale(federation, observed)
+        # A target restarts what has crashed, and one look can catch anything in mid-start.
+        crashed = {ref for ref, seen in observed.items() if seen.found.state == "crashed"}
+        steps = [step for step in repairs(federation, observed) if step.ref not in crashed]
+        due = {s.id for s in steps if s.id in self._suspects and self._back_off.allows(s.ref)}
+        self._suspects = {step.id for step in steps}
+        if due and not installed_anew():
+            await self._mend(due)
+        return not due and all(seen.found.state != "unknown" for seen in observed.values())
+
+    async def _mend(self, due: set[str]) -> None:
+        try:
+            with self._home.locked(self.waiting):
+                async with opened(self._home) as federation:
+                    if not federation.state.resting:
+                        await mend(federation, self, lambda step: step.id in due)
+        except _Busy:
+            self._suspects.clear()
+
+    async def _scale(self, federation: Federation, observed: Observed) -> None:
+        for instance in federation.desired.instances:
+            ref, limits, seen = instance.ref, instance.config.replicas, observed.get(instance.ref)
+            if limits.min == limits.max or not (instance.managed and seen and seen.status):
+                continue
+            if ref not in self._scalers or self._scalers[ref].limits != limits:
+                self._scalers[ref] = Scaler(limits)
+            count = self._scalers[ref].see(time.monotonic(), seen.status.replicas)
+            if count != self._counts.get(ref):
+                content = Scale(count=count).model_dump_json().encode()
+                await asyncio.to_thread(
+                    federation.target_of(instance).write, ref, REPLICAS, content
+                )
+                if ref in self._counts:
+                    self.tell(f"{ref}: replicas go from {self._counts[ref]} to {count}")
+                self._counts[ref] = count
+
+    def waiting(self) -> None:
+        raise _Busy
+
+    def approve(self, steps: Sequence[Step]) -> None:
+        """Repairs need no approval."""
+
+    def expect(self, steps: Sequence[Step]) -> None:
+        """Each is told of as it ends."""
+
+    def progress(self, step: Step, outcome: Outcome) -> None:
+        if outcome.state != "running":
+            self._back_off.tried(step.ref)
+            why = outcome.message.partition("\n")[0] or step.reason
+            self.tell(f"{step.id}: {outcome.state} ({why})")

@@ -1,0 +1,40 @@
+"""The audit trail, as a service gives it out."""
+
+from typing import Literal
+from urllib.parse import urlencode
+
+from pydantic import Field
+
+from .clients import Client
+from .files import Model
+from .messages import MAX_PAGE
+
+Action = Literal["store", "search", "retrieve", "delete", "join", "refuse", "admin"]
+
+
+class AuditEvent(Model):
+    id: int
+    time: str
+    user: str
+    address: str
+    action: str
+    subject: str
+    objects: int
+
+
+class AuditTrail(Model):
+    events: list[AuditEvent]  # the newest first
+
+
+class AuditQuery(Model):
+    since: str = Field(default="", pattern=r"^([0-9]{4}-[0-9T:.+Z-]{0,30})?$")  # ISO 8601, in UTC
+    user: str = ""
+    action: Action | None = None
+    before: int = Field(default=1 << 62, ge=0, le=1 << 62)  # an id, for the next page
+    limit: int = Field(default=1000, ge=1, le=MAX_PAGE)
+
+
+class AuditClient(Client):
+    async def trail(self, query: AuditQuery) -> AuditTrail:
+        path = f"/v1/audit?{urlencode(query.model_dump(exclude_defaults=True))}"
+        return await self.caller.ask(AuditTrail, self.to, "GET", path)

@@ -1,0 +1,45 @@
+"""What searches and retrievals leave in the audit trail, whichever protocol carries them."""
+
+import collections
+import contextlib
+from collections.abc import Iterable
+
+from aiohttp import web
+
+from ..contract.errors import BadInput
+from ..contract.files import Model
+from ..contract.messages import Query
+from ..contract.probes import is_probe
+from ..runtime.audit import Audit, Who
+from ..runtime.web import AUDIT, Handler, who_asks
+from .resources import Resource
+
+
+def note_search(audit: Audit, who: Who, query: Query, matches: int) -> None:
+    """By which attributes, and never for which values."""
+    if not is_probe(query.match.get("StudyInstanceUID", "")):
+        keys = ", ".join(sorted(key for key, value in query.match.items() if value))
+        audit.note(who, "search", f"{query.level} by {keys or 'nothing'}", matches)
+
+
+def note_objects(audit: Audit, who: Who, studies: Iterable[str]) -> None:
+    """`studies` has the study of each object that is about to be sent."""
+    for study, objects in collections.Counter(studies).items():
+        audit.note(who, "retrieve", Resource(study).path, objects)
+
+
+def retrieving(handler: Handler) -> Handler:
+    """A retrieval that breaks off has still given something out."""
+
+    async def handle(request: web.Request) -> web.StreamResponse | Model | None:
+        done = False
+        try:
+            result, done = await handler(request), True
+            return result
+        finally:
+            if done or request.writer.output_size:
+                with contextlib.suppress(BadInput):
+                    if not is_probe((resource := Resource.of(request)).study):
+                        request.app[AUDIT].note(who_asks(request), "retrieve", resource.path)
+
+    return handle

@@ -1,0 +1,94 @@
+"""What a service counts, for Prometheus and for `tesela watch`."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from aiohttp import web
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    Metric,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.registry import Collector
+
+from ..contract.messages import Load
+from .replicas import Replica
+
+_BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60)
+# Being watched is no load, and a request that waits for a change is none either.
+_NO_LOAD = ("/v1/status", "/metrics", "/v1/trust", "/v1/directory", "/v1/tunnel")
+_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class _Given(Collector):
+    def __init__(self, families: Iterable[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> Iterable[Metric]:
+        return self._families
+
+
+class Metrics:
+    """A label is a route's pattern or a fixed word, and never anything that a caller sent."""
+
+    def __init__(self, replica: Replica) -> None:
+        self._replica, self._registry = replica, CollectorRegistry()
+        own: dict[str, Any] = {"namespace": "tesela", "registry": self._registry}
+        ProcessCollector(registry=self._registry)
+        self._requests = Counter("requests", "Answered.", ("operation", "status"), **own)
+        self._seconds = Histogram(
+            "request_seconds", "Until the last byte.", ("operation",), buckets=_BUCKETS, **own
+        )
+        self.events = Counter("events", "As in the audit trail.", ("action",), **own)
+        self._busy = 0.0
+
+    def gauge(self, name: str, about: str, read: Callable[[], float]) -> None:
+        Gauge(name, about, namespace="tesela", registry=self._registry).set_function(read)
+
+    def answered(self, operation: str, status: object, began: float) -> None:
+        seconds = time.monotonic() - began
+        self._requests.labels(operation, status).inc()
+        if not operation.endswith(_NO_LOAD):
+            self._seconds.labels(operation).observe(seconds)
+            self._busy += seconds
+
+    def _notice(self, families: bool = True) -> dict[str, Any]:
+        load = Load(pid=os.getpid(), busy_seconds=self._busy, cpu_seconds=time.process_time())
+        listed = [
+            [one.name, one.documentation, one.type, [sample[:3] for sample in one.samples]]
+            for one in (self._registry.collect() if families else ())
+        ]
+        return {"load": load.model_dump(), "families": listed}
+
+    def post(self) -> None:
+        if self._replica.board:
+            self._replica.board.post(self._replica.number, self._notice())
+
+    def _notices(self, families: bool) -> dict[int, dict[str, Any]]:
+        others = self._replica.board.notices() if self._replica.board else {}
+        return others | {self._replica.number: self._notice(families)}
+
+    def loads(self) -> list[Load]:
+        return [Load(**notice["load"]) for notice in self._notices(families=False).values()]
+
+    def page(self) -> web.Response:
+        """Of all replicas, whichever is asked. It blocks, since a gauge may read a database."""
+        families: dict[str, Metric] = {}
+        for number, notice in sorted(self._notices(families=True).items()):
+            whose = {"replica": str(number)} if self._replica.board else {}
+            for name, about, kind, samples in notice["families"]:
+                family = families.setdefault(name, Metric(name, about, kind))
+                for sample, labels, value in samples:
+                    if not sample.endswith("_created"):
+                        family.add_sample(sample, labels | whose, value)
+        return as_page(generate_latest(_Given(families.values())))
+
+
+def as_page(text: bytes) -> web.Response:
+    return web.Response(body=text, headers={"Content-Type": _FORMAT})

@@ -1,0 +1,75 @@
+"""A service as a process: its limits, its signals, its watchdog and its exit status."""
+
+import asyncio
+import logging
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..contract.config import CONFIG, ServiceConfig
+from ..contract.errors import Problem
+from . import logs
+from .node import Node
+from .replicas import DRAIN, Keeper, Replica
+from .watchdog import Watchdog
+
+log = logging.getLogger(__name__)
+
+Main = Callable[[Node], Coroutine[Any, Any, None]]
+
+
+def run(main: Main) -> NoReturn:
+    """Run a service whose home is the working directory, until SIGTERM."""
+    logs.start_logging()
+    os.umask(0o077)
+    # A core file would put the site's key and images on the disk in the clear.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    sys.exit(_status_of(partial(_begin, main, Path.cwd())))
+
+
+def _status_of(work: Callable[[], int]) -> int:
+    try:
+        return work()
+    except asyncio.CancelledError:
+        log.info("stopped")
+        return 0
+    except Exception as error:
+        log.error("%s", logs.describe(error), exc_info=not isinstance(error, Problem))
+        return 1
+
+
+def _begin(main: Main, home: Path) -> int:
+    config = ServiceConfig.load(home / CONFIG)
+    if config is None:
+        raise Problem(f"cannot find {home / CONFIG}", "start services with `tesela up`")
+    logs.context.update(config.identity.model_dump())
+
+    def serve(replica: Replica) -> int:
+        if replica.board:
+            logs.context["replica"] = replica.number
+        return _status_of(lambda: asyncio.run(_serve(main, home, config, replica)))
+
+    return Keeper(home, config, serve).run() if config.replicas.max > 1 else serve(Replica())
+
+
+async def _serve(main: Main, home: Path, config: ServiceConfig, replica: Replica) -> int:
+    loop, node = asyncio.get_running_loop(), Node(home, config, replica)
+    fed = asyncio.create_task(Watchdog(config.hang_seconds).keep_fed())
+    task = asyncio.create_task(main(node))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, task.cancel)
+    if (lifeline := replica.lifeline) is not None:
+        loop.add_signal_handler(DRAIN, node.draining.set)
+        # Without its keeper it would hold the ports against the next one.
+        loop.add_reader(lifeline, os._exit, 1)
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    try:
+        await task
+    finally:
+        fed.cancel()
+    return 0

@@ -1,0 +1,158 @@
+"""Replicas of a service: processes that share its listening sockets, and so its address.
+
+A keeper holds the sockets and forks as many replicas as `replicas.json` asks for. A connection
+waits in the kernel until any of them takes it, so none is refused while they come and go.
+"""
+
+import contextlib
+import json
+import logging
+import mmap
+import os
+import select
+import signal
+import socket
+import struct
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..contract.config import REPLICAS, Scale, ServiceConfig
+from .listening import bound
+from .rereading import Rereading
+from .watchdog import Watchdog
+
+log = logging.getLogger(__name__)
+
+DRAIN = signal.SIGUSR1  # to a replica: finish what you have, and end
+_NOTICE = 1 << 20  # bytes for each replica; only those that are written take memory
+_HEAD = struct.Struct("II")
+_TICK = 0.25
+_STOP_SECONDS = 8.0
+
+
+class Board:
+    """Shared memory in which each replica keeps a notice for the others."""
+
+    def __init__(self, places: int) -> None:
+        self._places, self._memory = places, mmap.mmap(-1, places * _NOTICE)
+
+    def post(self, number: int, notice: dict[str, Any] | None) -> None:
+        text, at = json.dumps(notice).encode(), number * _NOTICE
+        if _HEAD.size + len(text) <= _NOTICE:
+            whole = _HEAD.pack(len(text), zlib.crc32(text)) + text
+            self._memory[at : at + len(whole)] = whole
+
+    def notices(self) -> dict[int, dict[str, Any]]:
+        return {n: notice for n in range(self._places) if (notice := self._read(n * _NOTICE))}
+
+    def _read(self, at: int) -> Any:
+        for _ in range(3):  # It may be being written.
+            size, checksum = _HEAD.unpack_from(self._memory, at)
+            text = self._memory[at + _HEAD.size : at + _HEAD.size + min(size, _NOTICE)]
+            if zlib.crc32(text) == checksum:
+                return json.loads(text) if text else None
+            time.sleep(0.001)
+        return None
+
+
+@dataclass(frozen=True)
+class Replica:
+    """A service that has no others is its own replica 0, with nothing shared."""
+
+    number: int = 0
+    sockets: dict[str, socket.socket] = field(default_factory=dict)  # by port
+    board: Board | None = None
+    lifeline: int | None = None  # ends when the keeper has
+
+
+class Keeper:
+    def __init__(self, home: Path, config: ServiceConfig, serve: Callable[[Replica], int]) -> None:
+        self._config, self._serve = config, serve
+        self._asked = Rereading(home / REPLICAS, Scale)
+        self._sockets = {n: bound(config.listen[n], port) for n, port in config.ports.items()}
+        # Twice as many places, for those that are still draining.
+        self._board = Board(2 * config.replicas.max)
+        self._lifeline, self._held = os.pipe()
+        self._pids: dict[int, int] = {}  # by number
+        self._draining: set[int] = set()
+        self._served, self._stopping, self._next_fork = False, False, 0.0
+
+    def run(self) -> int:
+        """Returns the exit status."""
+        signalled, notifier = os.pipe()
+        os.set_blocking(notifier, False)
+        signal.set_wakeup_fd(notifier, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: setattr(self, "_stopping", True))
+        watchdog = Watchdog(self._config.hang_seconds)
+        try:
+            while not self._stopping:
+                watchdog.feed()
+                if status := self._reap():
+                    return status
+                self._scale()
+                if select.select([signalled], [], [], _TICK)[0]:
+                    os.read(signalled, 1 << 10)
+            return 0
+        finally:
+            self._stop()
+
+    def _reap(self) -> int:
+        """If one fails by itself and no other serves, so does the service, with that status."""
+        for number, pid in list(self._pids.items()):
+            if (ended := os.waitpid(pid, os.WNOHANG))[0]:
+                code = os.waitstatus_to_exitcode(ended[1])
+                del self._pids[number]
+                self._board.post(number, None)
+                if number not in self._draining and not self._stopping:
+                    log.warning("replica %d ended with %d", number, code)
+                    if code > 0 and not self._board.notices():
+                        return code
+                    self._next_fork = time.monotonic() + (5 if code > 0 else 0)
+                self._draining.discard(number)
+        return 0
+
+    def _scale(self) -> None:
+        limits, asked = self._config.replicas, self._asked.current
+        wanted = max(limits.min, min(asked.count if asked else 0, limits.max))
+        # The first one enrols and makes the files that all share.
+        self._served = self._served or bool(self._board.notices())
+        active = sorted(self._pids.keys() - self._draining)
+        free = sorted(set(range(2 * limits.max)) - self._pids.keys())
+        for number in active[wanted:]:
+            self._draining.add(number)
+            os.kill(self._pids[number], DRAIN)
+        if time.monotonic() >= self._next_fork:
+            for number in free[: max(0, (wanted if self._served else 1) - len(active))]:
+                self._fork(number)
+
+    def _fork(self, number: int) -> None:
+        # Until the replica has handlers of its own, which then get what came meanwhile.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {DRAIN, signal.SIGTERM, signal.SIGINT})
+        if pid := os.fork():
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+            self._pids[number] = pid
+            return
+        status = 1
+        try:
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            os.close(self._held)
+            status = self._serve(Replica(number, self._sockets, self._board, self._lifeline))
+        finally:
+            os._exit(status)
+
+    def _stop(self) -> None:
+        self._stopping, deadline = True, time.monotonic() + _STOP_SECONDS
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            for pid in self._pids.values():
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, number)
+            while self._pids and time.monotonic() < deadline:
+                time.sleep(0.02)
+                self._reap()

@@ -1,0 +1,67 @@
+"""The routes that every service has, and its connections while replicas come and go."""
+
+import asyncio
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from aiohttp import web
+
+from ..contract.audit import AuditQuery, AuditTrail
+from .access import member, reaching, role
+from .audit import Audit
+from .metrics import Metrics
+from .web import Route, parameters
+
+IDLE_CONNECTION_SECONDS = 75.0
+_STAY_SECONDS = 2.0
+_QUIET_SECONDS = 2.0
+_DRAIN_SECONDS = 3600.0
+
+
+def disk_of(home: Path) -> dict[str, Any]:
+    usage = shutil.disk_usage(home)
+    return {"disk_free": usage.free, "disk_size": usage.total}
+
+
+def own_routes(site: str, metrics: Metrics, audit: Audit) -> list[Route]:
+    async def page(request: web.Request) -> web.Response:
+        return await asyncio.to_thread(metrics.page)
+
+    async def trail(request: web.Request) -> AuditTrail:
+        return await asyncio.to_thread(audit.trail, parameters(request, AuditQuery))
+
+    # Storage passes on the metrics of its indexer, which nothing else reaches.
+    scrapers = reaching(site, role("reader")) | member("storage", site)
+    return [
+        Route("GET", "/metrics", scrapers, page),
+        Route("GET", "/v1/audit", reaching(site, role("admin")), trail),
+    ]
+
+
+class Turnover:
+    """Ends a kept connection with an answer that says so, which is the one way that fails nothing.
+
+    Each is ended after a short stay, so that a client with one connection reaches new replicas too.
+    """
+
+    def __init__(self, app: web.Application) -> None:
+        self._since = WeakKeyDictionary[asyncio.Task[Any], float]()
+        self._draining = False
+        app.on_response_prepare.append(self._mark)
+
+    async def _mark(self, request: web.Request, response: web.StreamResponse) -> None:
+        now = time.monotonic()
+        if self._draining or now - self._since.setdefault(request.task, now) > _STAY_SECONDS:
+            response.force_close()
+            response.headers["Connection"] = "close"
+
+    async def drain(self, server: web.Server, busy: Callable[[], bool]) -> None:
+        """Until each client has been told, or has been idle for as long as any may be."""
+        self._draining, deadline = True, time.monotonic() + _DRAIN_SECONDS
+        await asyncio.sleep(_QUIET_SECONDS)  # for those that are still in their TLS handshake
+        while (server.connections or busy()) and time.monotonic() < deadline:
+            await asyncio.sleep(0.1)
