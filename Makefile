@@ -23,6 +23,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/names.py
 	$(BIN)/python benchmarks/containers.py
+	$(BIN)/python benchmarks/faults.py
 	$(BIN)/python benchmarks/guests.py
 
 install: $(READY)

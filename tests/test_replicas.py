@@ -1,0 +1,93 @@
+"""Replicas of the broker and the identifier generator."""
+
+import itertools
+import os
+import signal
+import subprocess
+import time
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from harness import eventually, running, tool
+from running import failures, load, watching
+from samples import dataset, saved
+from tesela.scaling import CALM_LOOKS, Scaler
+from tesela_services.contract.config import Replicas
+from tesela_services.contract.messages import Load
+
+ELASTIC = "{replicas: {min: 1, max: 3}}"
+
+
+def replicas(vo):
+    services = vo.services()
+    return [len(services[f"centre/{name}"]["replicas"]) for name in ("broker", "identifier")]
+
+
+def grow_and_shrink(vo, said):
+    """Of a VO with both elastic, that holds a study."""
+    broker, identifier = vo.places()["centre"]["dicomweb"], vo.services()["centre/identifier"]
+    blocks = f"https://{identifier['host']}:{identifier['ports']['https']}/v1/blocks"
+
+    def search(session):
+        response = session.get(f"{broker}/studies?limit=1")
+        assert response.ok and response.json() and "missing" not in str(response.headers)
+
+    def lease(session):
+        response = session.post(blocks, json={"count": 2})
+        assert response.ok, response.text
+        return response.json()["first"]
+
+    def both(session):
+        time.sleep(0.3)
+        return search(session) or lease(session)
+
+    with load(vo, both, 1) as trickle:
+        with load(vo, search, 10) as searches:
+            eventually(lambda: replicas(vo)[0] > 1, 120)
+        with load(vo, lease, 24) as leases:
+            eventually(lambda: replicas(vo)[1] > 1, 120)
+            grown = len(leases)
+            eventually(lambda: len(leases) > grown + 200, 120)
+        eventually(lambda: replicas(vo) == [1, 1], 120)
+    assert failures([*trickle, *searches, *leases]) == []
+    firsts = sorted([*trickle, *leases])
+    assert all(later - earlier >= 2 for earlier, later in itertools.pairwise(firsts))
+    assert "centre/broker: replicas go from" in said()
+
+
+def test_watch_adds_replicas_under_load_and_removes_them_with_no_failed_request(vo):
+    vo.up("a", extra=f"centre: {{broker: {ELASTIC}, identifier: {ELASTIC}}}")
+    vo.run("store", "--site", "a", saved(vo.folder, dataset()))
+    pids = vo.pids()
+    with watching(vo) as said:
+        grow_and_shrink(vo, said)
+    assert vo.pids() == pids
+
+    vo.up("a", extra="centre: {broker: {replicas: 2}}")
+    first, second = eventually(
+        lambda: (now := vo.services()["centre/broker"]["replicas"])[1:] and now
+    )
+    page = vo.session("reader").get(f"{vo.url('centre/broker')}/metrics").text
+    assert all(f'process_cpu_seconds_total{{replica="{n}"}}' in page for n in (0, 1))
+    dimse = vo.places()["centre"]["dimse"]
+    os.kill(first, signal.SIGKILL)
+    for _ in range(5):
+        subprocess.run([tool("echoscu", "dcmtk"), dimse["host"], str(dimse["port"])], check=True)
+    eventually(lambda: len(set(vo.services()["centre/broker"]["replicas"]) - {first}) == 2)
+    vo.kill("centre/broker")
+    assert not running(second)
+    vo.write("a", extra="centre: {broker: {replicas: {min: 3, max: 2}}}")
+    assert "`max` is below `min`" in vo.run("validate", vo.file, status=2).stderr
+
+
+@given(st.integers(1, 4), st.integers(0, 4), st.lists(st.floats(0, 40), max_size=30))
+def test_the_count_keeps_its_limits_meets_a_load_at_once_and_returns_after_it(least, more, loads):
+    limits = Replicas(min=least, max=least + more)
+    scaler, busy = Scaler(limits), 0.0
+    for second, at_once in enumerate([0, *loads, *[0] * CALM_LOOKS]):
+        busy += at_once
+        count = scaler.see(second, [Load(pid=1, busy_seconds=busy, cpu_seconds=0)])
+        assert limits.min <= count <= limits.max
+        assert count == limits.max or 3 * count >= at_once - 1e-6
+    assert count == limits.min
