@@ -155,9 +155,8 @@ def main():
     stored = sum(map(len, traffic.acknowledged.values()))
     print(f"{sum(map(len, whole.values()))} faults, seed {options.seed}, {os.cpu_count()} cores")
     print(f"{stored} objects acknowledged, {traffic.refused} not; lost or changed: {len(lost)}")
-    print(
-        f"{traffic.answers} answers, {traffic.partial} partial; silent gaps: {len(traffic.omissions)}"
-    )
+    gaps = len(traffic.omissions)
+    print(f"{traffic.answers} answers, {traffic.partial} partial; silent gaps: {gaps}")
     show(f"Until the service answers (hang_seconds: {HANG_SECONDS}):", saboteur.answering)
     show("Until every site stores and is found, from the signal or the fault's end:", whole)
     return bool(lost or traffic.omissions or not traffic.partial or not traffic.refused)

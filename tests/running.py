@@ -1,4 +1,4 @@
-"""What tests of a running federation share: load, `tesela watch`, and other versions of the code."""
+"""What tests of a running federation share: load, `tesela watch`, and other versions."""
 
 import contextlib
 import shutil

@@ -1,5 +1,6 @@
 """A federation that mends itself, and one that is broken on purpose."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -109,7 +110,7 @@ def test_repairs_of_one_service_come_ever_less_often_until_it_is_steady():
         if back_off.allows("it"):
             back_off.tried("it")
             tries.append(now)
-    gaps = [later - earlier for earlier, later in zip(tries, tries[1:], strict=False)]
+    gaps = [later - earlier for earlier, later in itertools.pairwise(tries)]
     assert gaps[:4] == [2, 4, 8, 16] and gaps[-1] == MAX_PAUSE
     now = 9000
     back_off.tried("it")
