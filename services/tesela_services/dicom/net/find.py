@@ -7,6 +7,7 @@ from typing import Any
 from ...contract.attributes import BY_TAG, visible_at
 from ...contract.messages import Query
 from ..audited import note_search
+from ..keys import normalised
 from ..matching import matches
 from ..tree import CHARACTER_SET, UTF_8, Tree, nested, values_in
 from .exchange import CANCELLED, FIND, LEVEL, PENDING, SUCCESS, Exchange, keys_in
@@ -37,7 +38,7 @@ def find(exchange: Exchange) -> None:
         fuzzy=extended[2:3] == b"\1",
     )
     results, gap = exchange.search(query)
-    note_search(exchange.provider.audit, exchange.who, query, len(results))
+    note_search(exchange.provider.audit, exchange.who, normalised(query), len(results))
     asked = nested(keys)
     always = nested([(CHARACTER_SET, "", "CS", UTF_8), *(one for one in values if one[0] == LEVEL)])
     for match in results:
