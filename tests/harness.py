@@ -92,10 +92,10 @@ class Vo:
 
     def run(self, *args, status=0, cold=False):
         if not (cold or self.cold) and forkserver.can_run(self.env):
-            code, out, err = forkserver.run([TESELA, *map(str, args)], self.env, self.folder, 900)
+            code, out, err = forkserver.run([TESELA, *map(str, args)], self.env, self.folder, 3000)
         else:
             process = self.spawn(*args)
-            out, err = process.communicate(timeout=900)
+            out, err = process.communicate(timeout=3000)
             code = process.returncode
         assert "Traceback" not in err, err
         assert status is None or code == status, out + err

@@ -33,7 +33,7 @@ def test_a_guest_with_the_programs_user_data_passes_check(vo, monkeypatch):
     monkeypatch.setenv("TESELA_HOME", str(vo.home))
     monkeypatch.setattr(Guest, "_user_data", user_data)
     monkeypatch.setattr(Guest, "SERIAL", VOLUME.replace("-", ""))  # as EBS shows it
-    far = "far: {target: {kind: kvm, isolated: true, memory_mb: 2048, disk_gb: 2}}"
+    far = "far: {target: {kind: kvm, isolated: true, cores: 1, memory_mb: 2048, disk_gb: 2}}"
     spec = load_spec(vo.write(far, extra="centre: {relay: {address: 127.0.0.1}}"))
     with Watcher(yes=True) as watcher:
         report = asyncio.run(lifecycle.up(Home.of(vo.name), spec, watcher, vo.file))

@@ -114,7 +114,7 @@ class Host:
             "restarts": int(shown.get("NRestarts") or 0),
         }
         if shown["SubState"] == "running":
-            enabled = (UNITS / "multi-user.target.wants" / self._unit(service)).is_symlink()
+            enabled = self._enabling_link(service).is_symlink()
             return found | {"state": "running", "pid": int(shown["MainPID"]), "supervised": enabled}
         if shown["SubState"].startswith("auto-restart"):
             how = "exited with" if shown["ExecMainCode"] == "1" else "was killed by signal"
@@ -150,12 +150,21 @@ class Host:
             (limits := UNITS / f"{self._unit(service)}.d").mkdir(exist_ok=True)
             _write(limits / "memory.conf", b"[Service]\nMemoryMax=%dM\n" % unit["memory_mb"], 0o644)
             _write(home.with_name("unit.json"), json.dumps(unit).encode(), 0o644)
-        _run("systemctl", "enable", "--now", self._unit(service))
+        # As `systemctl enable` would, without its reload, which takes seconds on a slow host.
+        if not (link := self._enabling_link(service)).is_symlink():
+            link.parent.mkdir(exist_ok=True)
+            link.symlink_to(UNITS / self._unit(""))
+        if "yes" in _run("systemctl", "show", "--property=NeedDaemonReload", self._unit(service)):
+            _run("systemctl", "daemon-reload")
+        _run("systemctl", "start", self._unit(service))
+
+    def _enabling_link(self, service: str) -> Path:
+        return UNITS / "multi-user.target.wants" / self._unit(service)
 
     def stop(self, service: str) -> None:
+        self._enabling_link(service).unlink(missing_ok=True)
         installed = (UNITS / self._unit("")).exists()
         if installed and any(found["state"] != "retired" for found in self.observe(service)):
-            _run("systemctl", "disable", "--no-reload", self._unit(service), check=False)
             _run("systemctl", "stop", self._unit(service))
 
     def retire(self, service: str) -> None:

@@ -4,7 +4,7 @@
     dest: "/opt/tesela/{{ tesela_name }}/launch.py"
     mode: "0644"
 
-# Enabling a service reloads systemd, so no handler has to.
+# Starting a service reloads systemd if need be, so no handler has to.
 - name: systemd unit
   ansible.builtin.template:
     src: service.j2
