@@ -25,7 +25,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # These start first, so that no core is idle while another ends a long test.
-LONGEST = ("kvm", "images", "ssh", "join", "target_contract", "docker", "lifecycle", "durability")
+LONGEST = (
+    "kvm",
+    "upkeep_on_targets",
+    "images",
+    "ssh",
+    "join",
+    "target_contract",
+    "docker",
+    "lifecycle",
+    "durability",
+    "upgrade",
+    "healing",
+    "backup",
+)
 
 
 def pytest_collection_modifyitems(items):

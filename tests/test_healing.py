@@ -15,10 +15,12 @@ from running import watching
 from samples import dataset, saved, stow
 from tesela.cautions import warnings
 from tesela.federation import Federation, state_for
+from tesela.observed import Health, Seen
 from tesela.spec.inventory import Inventory
 from tesela.spec.load import Spec
 from tesela.state import Home
-from tesela.upkeep import MAX_PAUSE, BackOff
+from tesela.targets import Found
+from tesela.upkeep import MAX_PAUSE, BackOff, Grace
 from tesela_services.contract.messages import Status
 
 
@@ -116,3 +118,15 @@ def test_repairs_of_one_service_come_ever_less_often_until_it_is_steady():
     back_off.tried("it")
     now += 2
     assert back_off.allows("it")
+
+
+def test_a_slow_start_is_waited_for_ever_longer_and_one_that_stops_answering_is_not():
+    def covered(at, pid, problem="no answer"):
+        nonlocal now
+        now, found = at, Found(site="a", service="storage", state="running", pid=pid)
+        return grace.covers(Seen(target="local", found=found, health=Health(problem=problem)), 60)
+
+    now, grace = 0, Grace(lambda: now)
+    assert [covered(0, 1), covered(59, 1), covered(61, 1)] == [True, True, False]
+    assert [covered(70, 2), covered(189, 2), covered(191, 2)] == [True, True, False]
+    assert [covered(200, 3), covered(201, 3, problem=""), covered(202, 3)] == [True, False, False]

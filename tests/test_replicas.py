@@ -1,59 +1,18 @@
 """Replicas of the broker and the identifier generator."""
 
-import itertools
 import os
 import signal
 import subprocess
-import time
 
 from hypothesis import given
 from hypothesis import strategies as st
 
 from harness import eventually, running, tool
-from running import failures, load, watching
+from running import ELASTIC, grow_and_shrink, watching
 from samples import dataset, saved
 from tesela.scaling import CALM_LOOKS, Scaler
 from tesela_services.contract.config import Replicas
 from tesela_services.contract.messages import Load
-
-ELASTIC = "{replicas: {min: 1, max: 3}}"
-
-
-def replicas(vo):
-    services = vo.services()
-    return [len(services[f"centre/{name}"]["replicas"]) for name in ("broker", "identifier")]
-
-
-def grow_and_shrink(vo, said):
-    """Of a VO with both elastic, that holds a study."""
-    broker, identifier = vo.places()["centre"]["dicomweb"], vo.services()["centre/identifier"]
-    blocks = f"https://{identifier['host']}:{identifier['ports']['https']}/v1/blocks"
-
-    def search(session):
-        response = session.get(f"{broker}/studies?limit=1")
-        assert response.ok and response.json() and "missing" not in str(response.headers)
-
-    def lease(session):
-        response = session.post(blocks, json={"count": 2})
-        assert response.ok, response.text
-        return response.json()["first"]
-
-    def both(session):
-        time.sleep(0.3)
-        return search(session) or lease(session)
-
-    with load(vo, both, 1) as trickle:
-        with load(vo, search, 10) as searches:
-            eventually(lambda: replicas(vo)[0] > 1, 120)
-        with load(vo, lease, 24) as leases:
-            eventually(lambda: replicas(vo)[1] > 1, 120)
-            grown = len(leases)
-            eventually(lambda: len(leases) > grown + 200, 120)
-        eventually(lambda: replicas(vo) == [1, 1], 120)
-    assert failures([*trickle, *searches, *leases]) == []
-    firsts = sorted([*trickle, *leases])
-    assert all(later - earlier >= 2 for earlier, later in itertools.pairwise(firsts))
-    assert "centre/broker: replicas go from" in said()
 
 
 def test_watch_adds_replicas_under_load_and_removes_them_with_no_failed_request(vo):

@@ -73,7 +73,10 @@ async def survey(federation: Federation) -> Survey:
 async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
     with home.locked(audience.waiting):
         async with opened(home, spec, file) as federation:
-            return await _bring_about(federation, audience)
+            before, report = home.load(), await _bring_about(federation, audience)
+            if report.ok and (report.steps or before != home.load()):
+                Revisions(home).add(federation.state, federation.desired.instances)
+            return report
 
 
 async def rollback(home: Home, audience: Audience) -> tuple[Revision, Report]:
@@ -105,7 +108,6 @@ async def _bring_about(federation: Federation, audience: Audience) -> Report:
     if not found.steps and federation.state.proven:
         if federation.state != home.load():
             home.save(federation.state)
-            Revisions(home).add(federation.state, federation.desired.instances)
         return Report(())
     observed, report = found.observed, Report(())
     if found.machines:
@@ -132,7 +134,6 @@ async def _bring_about(federation: Federation, audience: Audience) -> Report:
         report = replace(report, verdicts=await _prove(federation, report.steps))
     if report.ok:
         home.save(home.require().model_copy(update={"proven": True}))
-        Revisions(home).add(federation.state, federation.desired.instances)
     return report
 
 

@@ -18,7 +18,7 @@ from .scaling import Scaler
 from .shipped import installed_anew
 from .state import Home
 from .status import describe
-from .upkeep import BackOff, mend, repairs
+from .upkeep import BackOff, Grace, mend, repairs
 
 # After this long it reads its own certificate and the hosts' addresses again.
 _REOPEN_SECONDS = 600.0
@@ -35,7 +35,7 @@ class Watch:
         self, home: Home, show: Callable[[dict[str, Any]], None], tell: Callable[[str], None]
     ) -> None:
         self._home, self._show, self.tell = home, show, tell
-        self._back_off, self._suspects = BackOff(), set[str]()
+        self._back_off, self._grace, self._suspects = BackOff(), Grace(), set[str]()
         self._scalers: dict[Ref, Scaler] = {}
         self._counts: dict[Ref, int] = {}
 
@@ -64,9 +64,16 @@ class Watch:
         if federation.state.resting:
             return True
         await self._scale(federation, observed)
-        # A target restarts what has crashed, and one look can catch anything in mid-start.
-        crashed = {ref for ref, seen in observed.items() if seen.found.state == "crashed"}
-        steps = [step for step in repairs(federation, observed) if step.ref not in crashed]
+        # A target restarts what has crashed, and one look can catch anything in mid-change.
+        desired = federation.desired
+        left = {
+            one.ref
+            for one in desired.instances
+            if (seen := observed.get(one.ref))
+            if self._grace.covers(seen, one.description.health.start_seconds * desired.patience)
+            or seen.found.state == "crashed"
+        }
+        steps = [step for step in repairs(federation, observed) if step.ref not in left]
         due = {s.id for s in steps if s.id in self._suspects and self._back_off.allows(s.ref)}
         self._suspects = {step.id for step in steps}
         if due and not installed_anew():

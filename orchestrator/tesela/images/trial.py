@@ -69,7 +69,7 @@ def container_trial(
 
 def vm_trial(digest: str, tell: Callable[[str], None]) -> Iterator[tuple[str, str]]:
     """The centre and a site share one guest, which can reach nothing."""
-    target = {"kind": "kvm", "image": digest, "machine": _SITE, "isolated": True}
+    target = {"kind": "kvm", "image": digest, "machine": _SITE, "isolated": True, "cores": 1}
     return _trial(target, {CENTRE: {}, _SITE: {}}, {}, tell)
 
 
