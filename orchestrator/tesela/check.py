@@ -152,7 +152,9 @@ class _Proofs:
         _require(second.first >= first.first + 2, f"{server} gave the same identifiers twice")
 
     async def _token(self, registry: Instance) -> None:
-        order = TokenOrder(role="admin", user=PROBE_USER, seconds=CHECK_SECONDS)
+        order = TokenOrder(
+            role="admin", user=PROBE_USER, seconds=CHECK_SECONDS * self._caller.patience
+        )
         token = (await RegistryClient(self._caller, registry.address).token(order)).token
         headers = {"Authorization": f"Bearer {token}"}
         await self._caller.send(self._broker, "GET", "/v1/status", headers=headers)

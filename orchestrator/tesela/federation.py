@@ -111,7 +111,9 @@ class Federation:
     @cached_property
     def caller(self) -> Caller:
         """Speaks as the VO's lead, or as the admin of a joined site."""
-        return Caller(self.home.vo, self.root.operator_tls(), self._route)
+        caller = Caller(self.home.vo, self.root.operator_tls(), self._route)
+        caller.patience = self.desired.patience
+        return caller
 
     @property
     def registry(self) -> RegistryClient:

@@ -65,8 +65,9 @@ async def probe(federation: Federation, instance: Instance) -> Health:
             complaint = await asyncio.to_thread(federation.target_of(instance).health, instance)
             return Health(problem=complaint and f"{instance}: {complaint}")
         if instance.role:
-            seconds = PROBE_SECONDS * federation.desired.patience
-            return Health(status=await Client(federation.caller, instance.address).status(seconds))
+            return Health(
+                status=await Client(federation.caller, instance.address).status(PROBE_SECONDS)
+            )
         health, ports = instance.description.health, instance.config.ports
         if port := health.port or next(iter(ports), None):
             if health.path:

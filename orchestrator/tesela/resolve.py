@@ -162,6 +162,7 @@ def _instance(
             local_sources=routing.local_sources(ref),
             hang_seconds=hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
+            patience=routing.zone(ref).patience,
             via=routing.via(ref),
             offers=routing.offers(ref),
             forwards=routing.forwards(ref),

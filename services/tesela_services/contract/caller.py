@@ -60,6 +60,8 @@ class Caller:
     It uses a proxy only where its router names one, never one from the environment.
     """
 
+    patience = 1  # how many times longer it waits, where services are emulated
+
     def __init__(self, vo: str, tls: ssl.SSLContext, router: Router = directly) -> None:
         self._vo, self._router = vo, router
         self._session = aiohttp.ClientSession(
@@ -88,7 +90,9 @@ class Caller:
         With no `deadline`, a transfer may take any time but must not fall silent.
         """
         timeout = aiohttp.ClientTimeout(
-            total=deadline, connect=CONNECT_DEADLINE, sock_read=SILENCE_DEADLINE
+            total=deadline and deadline * self.patience,
+            connect=CONNECT_DEADLINE * self.patience,
+            sock_read=SILENCE_DEADLINE * self.patience,
         )
         way = await self._router(to)
         try:

@@ -38,6 +38,7 @@ class ServiceConfig(Record):
     local_sources: tuple[str, ...] = ()
     hang_seconds: int = HANG_SECONDS
     replicas: Replicas = Replicas()
+    patience: int = 1  # how many times longer than usual things take where it runs
 
 
 class Doors(Record):

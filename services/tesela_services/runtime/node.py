@@ -71,6 +71,7 @@ class Node:
     def present(self, credentials: Credentials) -> None:
         self.standing = Standing(self.config, credentials, self.home / TRUST)
         self.caller = Caller(self.me.vo, self.standing.client_tls, self._way)
+        self.caller.patience = self.config.patience
 
     @property
     def _cut(self) -> bool:
