@@ -14,6 +14,8 @@ from tesela_services.contract.messages import MAX_WINDOW, Query
 from tesela_services.contract.names import Address
 from tesela_services.contract.part10 import is_uid
 
+from .drafts import drafted
+
 _AS_STORED = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 
 
@@ -107,13 +109,12 @@ async def _save(part: multipart.Part, folder: Path) -> Path:
     if not is_uid(uid):
         raise Problem("the answer holds an object with no UID")
     folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".{uid}.part"
-    try:
-        with draft.open("wb") as file:
-            async for chunk in part.chunks():
-                file.write(chunk)
+    with drafted(folder / f"{uid}.dcm") as draft:
+        async for chunk in part.chunks():
+            draft.file.write(chunk)
+        draft.file.flush()
         names = (folder / f"{uid}{f'-{n}' if n > 1 else ''}.dcm" for n in itertools.count(1))
-        free = next(n for n in names if not n.exists() or filecmp.cmp(n, draft, shallow=False))
-        return draft.replace(free)
-    finally:
-        draft.unlink(missing_ok=True)
+        draft.final = next(
+            n for n in names if not n.exists() or filecmp.cmp(n, draft.path, shallow=False)
+        )
+    return draft.final

@@ -2,12 +2,14 @@
 
 import gzip
 from collections.abc import Sequence
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from tesela_services.contract.errors import BadInput, Problem
 
+from ..drafts import drafted
 from ..engine import Engine, follow
 from .build import pull
 from .recipes import SERVICE_LABEL, Recipe
@@ -36,17 +38,11 @@ def listed(engine: Engine, recipes: Sequence[Recipe]) -> list[dict[str, Any]]:
 
 def save(engine: Engine, recipes: Sequence[Recipe], file: Path) -> None:
     """A name that ends in .gz or .tgz is compressed. The file appears only when it is whole."""
-    if not file.parent.is_dir():
-        raise BadInput(f"cannot write {file}: there is no such folder", "make it, or name another")
-    draft = file.with_name(f".{file.name}.part")
-    try:
+    with drafted(file) as draft:
         packed = file.suffix in (".gz", ".tgz")
-        with gzip.open(draft, "wb", compresslevel=1) if packed else draft.open("wb") as out:
+        with gzip.open(draft.file, "wb", 1) if packed else nullcontext(draft.file) as out:
             for chunk in engine.export(recipe.tag for recipe in recipes):
                 out.write(chunk)
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def load(engine: Engine, file: Path) -> list[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tesela_services import __version__
 
+from ..drafts import drafted
 from ..images.components import Platform, components, content_hash, files_of
 from ..shipped import SHIPPED, service_sources, shipped
 
@@ -26,16 +27,11 @@ def write_bundle(file: Path, platform: Platform) -> None:
     for component in components().values():
         files |= files_of(component, platform)
     content = content_hash(*(part for entry in files.items() for part in entry))
-    draft = file.with_name(f".{file.name}.part")
-    try:
-        with draft.open("wb") as raw:
-            raw.write(b"#!/usr/bin/env python3\n")
-            with zipfile.ZipFile(raw, "w", zipfile.ZIP_DEFLATED) as bundle:
-                bundle.writestr("__main__.py", Path(__file__).with_name("unbundle.py").read_bytes())
-                bundle.writestr("bundle.json", json.dumps({"id": content, **platform.model_dump()}))
-                for path, data in files.items():
-                    bundle.writestr(f"lib/{path}", data)
-        draft.chmod(0o755)
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafted(file) as draft:
+        draft.file.write(b"#!/usr/bin/env python3\n")
+        with zipfile.ZipFile(draft.file, "w", zipfile.ZIP_DEFLATED) as bundle:
+            bundle.writestr("__main__.py", Path(__file__).with_name("unbundle.py").read_bytes())
+            bundle.writestr("bundle.json", json.dumps({"id": content, **platform.model_dump()}))
+            for path, data in files.items():
+                bundle.writestr(f"lib/{path}", data)
+        draft.path.chmod(0o755)
