@@ -163,6 +163,7 @@ def _instance(
             hang_seconds=hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
             patience=routing.zone(ref).patience,
+            seat=routing.seat,
             via=routing.via(ref),
             offers=routing.offers(ref),
             forwards=routing.forwards(ref),

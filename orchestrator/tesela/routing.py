@@ -40,6 +40,7 @@ class Routing:
     def __init__(self, spec: Spec, ports: Mapping[str, int], zones: Mapping[str, Zone]) -> None:
         self._places, self._ports, self._zones = spec.inventory.places, ports, zones
         self._relay = spec.inventory.centre.relay or Relay.model_validate({})
+        self.seat = spec.seat
         self.services = {site: spec.services_at(site) for site in self._places}
         self.targets = {site: spec.inventory.target_of(site).key for site in self._places}
         self.views = {s: LINKED if spec.is_linked(s) else key for s, key in self.targets.items()}

@@ -3,7 +3,7 @@
 from pydantic import JsonValue
 
 from .files import Model, Record
-from .names import Address, Identity
+from .names import CENTRE, Address, Identity
 
 CONFIG = "config.json"
 IDENTITY = "identity"
@@ -28,6 +28,7 @@ class ServiceConfig(Record):
     ports: dict[str, int]
     needs: dict[str, Address]
     settings: dict[str, JsonValue]
+    seat: str = CENTRE  # the place whose operator runs it
     # Services that it passes connections to, for those of its site that have no way out.
     forwards: tuple[Address, ...] = ()
     # At a site with a link: its port, through which all that is not under `needs` there is reached.
