@@ -12,6 +12,7 @@ from tesela_services.contract.names import CENTRE
 
 from .actions import Actions
 from .apply import apply
+from .backup.pending import require_finished
 from .check import Verdict, check
 from .federation import Federation, open_target, opened
 from .joining import boot
@@ -46,6 +47,7 @@ class Survey(NamedTuple):
 
 async def survey(federation: Federation) -> Survey:
     home = federation.home
+    require_finished(home)
     seat, stored = federation.state.spec.seat, home.load()
     if stored and stored.spec.seat != seat:
         raise BadInput(
@@ -61,7 +63,7 @@ async def survey(federation: Federation) -> Survey:
         raise Problem(
             f"cannot bring up {home.vo}: its services exist, but its state or its certificate "
             f"authority is missing from {home.folder}",
-            f"restore that folder from a backup; or give up its data with "
+            f"restore that folder, or run `tesela restore FILE`; or give up its data with "
             f"`tesela destroy --vo {home.vo}`",
         )
     home.require_unused()
@@ -111,7 +113,7 @@ async def _bring_about(federation: Federation, audience: Audience) -> Report:
         return Report(())
     observed, report = found.observed, Report(())
     if found.machines:
-        report = await _provide(federation, found.machines, audience)
+        report = await provide_machines(federation, found.machines, audience)
         own = found.machines.get(federation.desired.own_target)
         if own and report.outcomes[own.id].state != "done":
             return report
@@ -137,7 +139,9 @@ async def _bring_about(federation: Federation, audience: Audience) -> Report:
     return report
 
 
-async def _provide(federation: Federation, steps: dict[str, Step], audience: Audience) -> Report:
+async def provide_machines(
+    federation: Federation, steps: dict[str, Step], audience: Audience
+) -> Report:
     begin(federation)
     if not federation.root.ca:
         federation.root.create()

@@ -10,7 +10,22 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import audit, data, demo, deploy, find, image, inspect, inventory, join, site, token, upkeep
+from . import (
+    audit,
+    backup,
+    data,
+    demo,
+    deploy,
+    find,
+    image,
+    inspect,
+    integrity,
+    inventory,
+    join,
+    site,
+    token,
+    upkeep,
+)
 from .output import complain
 
 app = typer.Typer(
@@ -26,7 +41,14 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
     "Join": [join.join, join.doctor, join.bundle, join.resume],
     "Look": [inspect.status, inspect.check, inspect.logs, audit.audit],
-    "Keep running": [upkeep.watch, upkeep.rollback],
+    "Keep running": [
+        upkeep.watch,
+        upkeep.rollback,
+        backup.backup,
+        backup.restore,
+        integrity.reindex,
+        integrity.scrub,
+    ],
     "Use": [token.token, data.store, find.find, data.get, data.delete],
 }
 for panel, commands in _PANELS.items():

@@ -40,7 +40,7 @@ def _chosen(file: Path | None, vo: str | None) -> tuple[Home, Spec, Path | None]
     return Home.of(spec.inventory.vo), spec, file or DEFAULT_INVENTORY
 
 
-def _with_consent(work: Callable[[], T], yes: bool) -> T:
+def with_consent(work: Callable[[], T], yes: bool) -> T:
     try:
         return work()
     except Consent as needed:
@@ -60,7 +60,7 @@ def plan(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = Fal
         async with opened(*_chosen(file, vo)) as federation:
             return (await lifecycle.survey(federation)).steps
 
-    steps = _with_consent(lambda: asyncio.run(look()), yes)
+    steps = with_consent(lambda: asyncio.run(look()), yes)
     if as_json:
         print_json({"steps": [_step_json(step) for step in steps]})
     elif steps:
@@ -92,7 +92,7 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
 
 def bring_up(home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool) -> Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
-        report = _with_consent(lambda: asyncio.run(lifecycle.up(home, spec, watcher, file)), yes)
+        report = with_consent(lambda: asyncio.run(lifecycle.up(home, spec, watcher, file)), yes)
     show_failures(report)
     return report
 
@@ -157,5 +157,5 @@ def destroy(
         return
     home = Home.of(vo)
     confirm(f"this deletes {home.vo} for good, with every stored image and key", yes)
-    found = _with_consent(lambda: lifecycle.destroy(home, Watcher(), abandon), yes)
+    found = with_consent(lambda: lifecycle.destroy(home, Watcher(), abandon), yes)
     say(f"Destroyed {home.vo}." if found else f"There is no VO called {home.vo} to destroy.")

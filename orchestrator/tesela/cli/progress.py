@@ -37,8 +37,13 @@ class Watcher:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.pause()
+
+    def pause(self) -> None:
+        """Between steps, leave the terminal to others. Later steps get a view of their own."""
         if self._live:
             self._live.stop()
+            self._live, self._sites = None, {}
 
     def waiting(self) -> None:
         say("Waiting for another tesela command that is changing this VO.", to=err)

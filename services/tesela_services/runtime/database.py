@@ -26,13 +26,21 @@ def _explained(path: Path, error: sqlite3.DatabaseError) -> Problem:
     )
 
 
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        raise _explained(path, error) from None
+
+
 class Database:
     def __init__(self, path: Path, migrations: Sequence[str]) -> None:
         """`migrations[n]` is the script that takes format n to n + 1."""
         make_folder(path.parent)
         self._path = path
         self._lock = threading.RLock()
-        try:
+        with explaining(path):
             self._connection = db = sqlite3.connect(
                 path, isolation_level=None, check_same_thread=False
             )
@@ -48,18 +56,12 @@ class Database:
             )
             for version, script in enumerate(migrations[found:], start=found + 1):
                 db.executescript(f"BEGIN; {script}; PRAGMA user_version={version}; COMMIT;")
-        except sqlite3.DatabaseError as error:
-            raise _explained(path, error) from None
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock:
-            try:
-                with self._connection as db:
-                    db.execute("BEGIN")
-                    yield db
-            except sqlite3.DatabaseError as error:
-                raise _explained(self._path, error) from None
+        with self._lock, explaining(self._path), self._connection as db:
+            db.execute("BEGIN")
+            yield db
 
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
         with self.transaction() as db:

@@ -26,11 +26,13 @@ from .metrics import Metrics
 from .replicas import Replica
 from .rereading import Rereading
 from .serving import IDLE_CONNECTION_SECONDS, Turnover, disk_of, own_routes
+from .snapshots import Holdings, Snapshots
 from .standing import Registrar, Standing
 from .web import Gate, Route, application
 
 log = logging.getLogger(__name__)
 
+DATA = "data"
 STOP_SECONDS = 2.0
 _POST_SECONDS = 0.5
 
@@ -41,7 +43,7 @@ class Node:
 
     def __init__(self, home: Path, config: ServiceConfig, replica: Replica) -> None:
         self.home = home
-        self.data = home / "data"
+        self.data = home / DATA
         self.config = config
         self.me = config.identity
         self.names = certificates.alternative_names(self.me, config.names)
@@ -49,6 +51,9 @@ class Node:
         self.audit = Audit(
             self.data / "audit.sqlite", lambda action: self.metrics.events.labels(action).inc()
         )
+        self.holdings = Holdings()
+        # Narrower than OWN_OPERATOR: a joined site's data is not the lead's to copy or replace.
+        self.custodian = access.member(OPERATOR, config.seat)
         self.stopping = False
         self.draining = asyncio.Event()  # set when this replica is no longer needed
         # For another port with connections of its own: stop taking any, and tell whether some last.
@@ -144,6 +149,7 @@ class Node:
             [
                 *routes,
                 *own_routes(self.me.site, self.metrics, self.audit),
+                *Snapshots(self.data, self.audit, self.holdings).routes(self.custodian),
                 Route("GET", "/v1/status", access.role("admin"), status),
             ],
             Gate(self.standing.identify, self._is_cut_off, self.metrics, self.audit),

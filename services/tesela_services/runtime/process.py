@@ -14,8 +14,9 @@ from typing import Any, NoReturn
 from ..contract.config import CONFIG, ServiceConfig
 from ..contract.errors import Problem
 from . import logs
-from .node import Node
+from .node import DATA, Node
 from .replicas import DRAIN, Keeper, Replica
+from .snapshots import take_up
 from .watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -48,6 +49,7 @@ def _begin(main: Main, home: Path) -> int:
     if config is None:
         raise Problem(f"cannot find {home / CONFIG}", "start services with `tesela up`")
     logs.context.update(config.identity.model_dump())
+    take_up(home / DATA)
 
     def serve(replica: Replica) -> int:
         if replica.board:

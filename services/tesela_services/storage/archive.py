@@ -1,9 +1,11 @@
 """The way of an object to the disk and back, whichever protocol carries it."""
 
+import asyncio
+import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, cast
+from typing import IO, BinaryIO, cast
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -21,7 +23,7 @@ CONFLICT = 409
 
 
 class Archive:
-    """Its methods block, and may be called from any thread."""
+    """Its methods but `walk` block, and may be called from any thread."""
 
     def __init__(
         self,
@@ -33,6 +35,7 @@ class Archive:
     ) -> None:
         self.backend, self.catalogue, self.eouids, self.key = backend, catalogue, eouids, key
         self.on_change = on_change
+        self._removing = threading.Lock()
 
     @contextmanager
     def open(self, eouid: str, key: X25519PrivateKey) -> Iterator[IO[bytes]]:
@@ -66,11 +69,34 @@ class Archive:
 
     def remove(self, entries: list[Entry]) -> None:
         """The objects go first: an interruption leaves what can be deleted again, not orphans."""
-        for entry in entries:
-            self.backend.delete(entry.eouid)
         if entries:
-            self.catalogue.remove([entry.instance for entry in entries])
+            with self._removing:
+                for entry in entries:
+                    self.backend.delete(entry.eouid)
+                self.catalogue.remove([entry.instance for entry in entries])
             self.on_change()
+
+    def current(self, entry: Entry) -> Entry | None:
+        """Its line once a deletion under way has ended, so that a deletion is not seen as loss."""
+        with self._removing:
+            return self.catalogue.get(entry.instance)
+
+    def stored(self, entry: Entry) -> tuple[Entry, BinaryIO | None]:
+        """As it is now, with no file if that is lost. Raises KeyError if it has been deleted."""
+        try:
+            return entry, self.backend.open(entry.eouid)
+        except FileNotFoundError:
+            if (now := self.current(entry)) is None:
+                raise KeyError(entry.instance) from None
+            return (entry, None) if now == entry else self.stored(now)
+
+    async def walk(self) -> AsyncIterator[tuple[Entry, float]]:
+        """All that was stored before the call and is still there, and some that came since."""
+        after, last = "", await asyncio.to_thread(self.catalogue.last_instance)
+        while page := await asyncio.to_thread(self.catalogue.page, after, last):
+            for line in page:
+                yield line
+            after = page[-1][0].instance
 
 
 class Intake:
@@ -97,6 +123,7 @@ class Intake:
 
     def _feed(self, data: bytes) -> None:
         if self._draft is None:
+            self._archive.catalogue.require_whole()
             self._eouid = self._archive.eouids.next()
             self._sealer = Sealer(self._eouid, self._archive.key.public())
             self._draft = self._archive.backend.create(self._eouid)

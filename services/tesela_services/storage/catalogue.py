@@ -7,17 +7,23 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from ..contract.errors import Refused
 from ..contract.messages import Attributes, Journal, Value
 from ..contract.probes import PROBE_ROOT
+from ..contract.snapshots import Readiness
 from ..dicom.examination import Findings
 from ..dicom.resources import Resource
 from ..runtime.database import Database
 
 BATCH_BYTES = 2 << 20
+RESTORING = "the site is being restored from a backup"
+_PAGE = 500
 
 _MIGRATIONS = [
     """
-    CREATE TABLE about (one INTEGER PRIMARY KEY, journal TEXT, complete INTEGER);
+    CREATE TABLE about (
+        one INTEGER PRIMARY KEY, journal TEXT, complete INTEGER, backup TEXT, restoring INTEGER
+    );
     CREATE TABLE objects (
         instance TEXT PRIMARY KEY, series TEXT, study TEXT, sop_class TEXT, transfer_syntax TEXT,
         digest TEXT, eouid TEXT, checksum INTEGER, stored REAL
@@ -63,8 +69,8 @@ class Line(NamedTuple):
 class Catalogue:
     def __init__(self, path: Path) -> None:
         self._database = Database(path, _MIGRATIONS)
-        self._database.rows("INSERT OR IGNORE INTO about VALUES (1, ?, 0)", secrets.token_hex(8))
-        self._journal_id: str = self._database.rows("SELECT journal FROM about")[0][0]
+        sql = "INSERT OR IGNORE INTO about VALUES (1, ?, 0, '', 0)"
+        self._database.rows(sql, secrets.token_hex(8))
 
     def is_complete(self) -> bool:
         """False until the objects that were there before the catalogue have been entered."""
@@ -72,6 +78,40 @@ class Catalogue:
 
     def mark_complete(self) -> None:
         self._database.rows("UPDATE about SET complete = 1")
+
+    def begin_restoring(self, backup: str) -> Readiness:
+        """From here to `end_restoring`, objects come only from that backup, and none is served."""
+        with self._database.transaction() as db:
+            last, restoring = db.execute("SELECT backup, restoring FROM about").fetchone()
+            held = db.execute(f"SELECT 1 FROM objects WHERE NOT {_PROBES} LIMIT 1").fetchone()
+            if held and not (restoring and last == backup):
+                return Readiness(state="done" if last == backup else "occupied")
+            db.execute("UPDATE about SET backup = ?, restoring = 1", [backup])
+        return Readiness(state="open")
+
+    def is_restoring(self) -> bool:
+        return bool(self._database.rows("SELECT restoring FROM about")[0][0])
+
+    def require_whole(self) -> None:
+        with self._database.transaction() as db:
+            _require_whole(db)
+
+    def put_back(self, entry: Entry, stored: float) -> None:
+        with self._database.transaction() as db:
+            db.execute("INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*entry, stored))
+            db.execute("INSERT INTO journal (instance) VALUES (?)", [entry.instance])
+
+    def end_restoring(self) -> None:
+        self._database.rows("UPDATE about SET restoring = 0")
+
+    def page(self, after: str, last: str) -> list[tuple[Entry, float]]:
+        """By instance, each with when it was stored, and without probes."""
+        sql = f"""{_ENTRY}, stored FROM objects WHERE instance > ? AND instance <= ?
+                  AND NOT {_PROBES} ORDER BY instance LIMIT {_PAGE}"""
+        return [(Entry(*row[:-1]), row[-1]) for row in self._database.rows(sql, after, last)]
+
+    def last_instance(self) -> str:
+        return str(self._database.rows("SELECT coalesce(max(instance), '') FROM objects")[0][0])
 
     def get(self, instance: str) -> Entry | None:
         with self._database.transaction() as db:
@@ -81,7 +121,9 @@ class Catalogue:
         levels = [level for level, uid in resource._asdict().items() if uid]
         where = " AND ".join(f"{level} = ?" for level in levels)
         sql = f"{_ENTRY} FROM objects WHERE {where} ORDER BY series, stored"
-        return [Entry(*row) for row in self._database.rows(sql, *filter(None, resource))]
+        with self._database.transaction() as db:
+            _require_whole(db)
+            return [Entry(*row) for row in db.execute(sql, list(filter(None, resource)))]
 
     def count(self) -> int:
         sql = f"SELECT count(*) - (SELECT count(*) FROM objects WHERE {_PROBES}) FROM objects"
@@ -94,6 +136,7 @@ class Catalogue:
     def swap(self, old: Entry | None, new: Entry, findings: Findings) -> bool:
         """Record `new` durably, unless its instance is no longer `old`."""
         with self._database.transaction() as db:
+            _require_whole(db)
             if _get(db, new.instance) != old:
                 return False
             db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*new, time.time()))
@@ -119,8 +162,15 @@ class Catalogue:
         self._database.checkpoint()
 
     def journal(self) -> Journal:
-        [[end]] = self._database.rows("SELECT coalesce(max(position), 0) FROM journal")
-        return Journal(id=self._journal_id, end=end)
+        sql = "SELECT journal, (SELECT coalesce(max(position), 0) FROM journal) FROM about"
+        with self._database.transaction() as db:
+            _require_whole(db)
+            name, end = db.execute(sql).fetchone()
+        return Journal(id=name, end=end)
+
+    def rename_journal(self) -> None:
+        """An index that meets another journal forgets all, and follows that from its start."""
+        self._database.rows("UPDATE about SET journal = ?", secrets.token_hex(8))
 
     def lines(self, after: int, limit: int) -> list[Line]:
         lines, size = [], 0
@@ -148,6 +198,11 @@ class Catalogue:
             "UPDATE journal SET attributes = NULL WHERE attributes IS NOT NULL AND position <= ?",
             position,
         )
+
+
+def _require_whole(db: sqlite3.Connection) -> None:
+    if db.execute("SELECT restoring FROM about").fetchone()[0]:
+        raise Refused(503, RESTORING, "let `tesela restore` finish, or run it again")
 
 
 def _get(db: sqlite3.Connection, instance: str) -> Entry | None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 
 from ..contract.clients import IndexerClient
 from ..contract.errors import Problem, Refused
@@ -16,6 +17,8 @@ from ..contract.messages import (
     Query,
     Value,
 )
+from ..contract.snapshots import Indexing
+from ..runtime.logs import describe
 from .archive import Archive
 from .catalogue import BATCH_BYTES, Entry, Line
 
@@ -23,6 +26,7 @@ log = logging.getLogger(__name__)
 
 CATCH_UP_SECONDS = 8.0
 _BATCH = 500
+_BATCH_SECONDS = 2.0
 _GATHER_SECONDS = 0.2
 _IDLE_SECONDS = 60.0
 
@@ -31,12 +35,33 @@ class IndexFeed:
     def __init__(self, archive: Archive, indexer: IndexerClient, changed: asyncio.Event) -> None:
         self._archive, self._indexer, self._changed = archive, indexer, changed
         self._position: int | None = None  # as the indexer last told it
+        self._followed = ""  # the journal that this is a position in
+        self._problem = ""
         self._feeding = asyncio.Lock()
+
+    def wake(self) -> None:
+        self._changed.set()
+
+    async def start_again(self) -> None:
+        """Have the index rebuilt, unless the objects could not be read to fill it."""
+        await asyncio.to_thread(self._archive.catalogue.require_whole)
+        await self._archive.key.private()
+        await asyncio.to_thread(self._archive.catalogue.rename_journal)
+        self.wake()
+
+    async def progress(self) -> Indexing:
+        journal = await asyncio.to_thread(self._archive.catalogue.journal)
+        known = self._position if self._followed == journal.id else None
+        return Indexing(position=known, end=journal.end, problem=self._problem)
 
     async def tend(self) -> None:
         """One round of the background work. An idle round notices an index that was lost."""
         self._changed.clear()
-        await self._catch_up(await asyncio.to_thread(self._archive.catalogue.journal))
+        try:
+            await self._catch_up()
+        except Exception as error:
+            self._problem = describe(error)
+            raise
         try:
             await asyncio.wait_for(self._changed.wait(), _IDLE_SECONDS)
             await asyncio.sleep(_GATHER_SECONDS)
@@ -46,15 +71,14 @@ class IndexFeed:
     async def flush(self) -> None:
         """Bring the index up to date now, if it can be reached."""
         with contextlib.suppress(Problem):
-            await self._catch_up(await asyncio.to_thread(self._archive.catalogue.journal))
+            await self._catch_up()
 
     async def search(self, query: Query) -> list[Match]:
         """Finds all that was acknowledged before the call, or fails."""
-        journal = await asyncio.to_thread(self._archive.catalogue.journal)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(CATCH_UP_SECONDS):
                 while True:
-                    await self._catch_up(journal)
+                    journal = await self._catch_up()
                     answer = await self._indexer.search(IndexQuery(journal=journal, query=query))
                     if answer.rows is not None:
                         return answer.rows
@@ -66,11 +90,15 @@ class IndexFeed:
             "try again shortly",
         )
 
-    async def _catch_up(self, goal: Journal) -> None:
+    async def _catch_up(self) -> Journal:
+        """To where the journal ends now, which it returns."""
         catalogue = self._archive.catalogue
-        while self._position is None or self._position < goal.end:
+        goal = await asyncio.to_thread(catalogue.journal)
+        while self._followed != goal.id or self._position is None or self._position < goal.end:
             async with self._feeding:
-                after = self._position
+                journal = await asyncio.to_thread(catalogue.journal)
+                goal = goal if goal.id == journal.id else journal
+                after = self._position if self._followed == journal.id else None
                 lines = (
                     [] if after is None else await asyncio.to_thread(catalogue.lines, after, _BATCH)
                 )
@@ -80,10 +108,12 @@ class IndexFeed:
                     changes=await self._changes(lines),
                 )
                 self._position = await self._indexer.update(update)
+                self._followed, self._problem = update.journal.id, ""
                 await asyncio.to_thread(catalogue.confirm, self._position)
+        return goal
 
     async def _changes(self, lines: list[Line]) -> list[Change]:
-        changes, size = [], 0
+        changes, size, until = [], 0, time.monotonic() + _BATCH_SECONDS
         for line in lines:
             attributes, values = (
                 (line.found or await self._reread(line.entry)) if line.entry else (None, [])
@@ -96,9 +126,8 @@ class IndexFeed:
                     values=values,
                 )
             )
-            if (
-                size := size + sum(len(path) + len(text) + 24 for path, _, _, text in values)
-            ) > BATCH_BYTES:
+            size += sum(len(path) + len(text) + 24 for path, _, _, text in values)
+            if size > BATCH_BYTES or time.monotonic() > until:
                 break
         return changes
 

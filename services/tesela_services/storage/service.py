@@ -9,21 +9,25 @@ from ..contract.errors import Problem
 from ..contract.messages import Answer, Query, Sharing, SharingOrder
 from ..contract.names import CENTRE
 from ..contract.probes import is_probe
+from ..contract.snapshots import Indexing
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, wado
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import OWN_OPERATOR, member, reaching, role
 from ..runtime.metrics import as_page
 from ..runtime.node import Node
-from ..runtime.web import Route, body, who_asks
+from ..runtime.snapshots import stream
+from ..runtime.web import Route, body, note, who_asks
 from . import dimse
 from .archive import Archive
 from .backend import BACKENDS
-from .catalogue import Catalogue
+from .catalogue import RESTORING, Catalogue
 from .eouids import Eouids
 from .indexfeed import IndexFeed
 from .recovery import recover
+from .scrub import scrub
 from .sitekey import SiteKey
+from .snapshot import SiteHoldings
 from .source import OwnBacking, OwnSource
 from .stow import Stow
 
@@ -50,14 +54,14 @@ class Storage:
             self._site, str(node.config.settings["ae_title"]), self.archive, self.feed
         )
         self._audit = node.audit
-        self._identifier = IdentifierClient(node.caller, needs["identifier"])
+        self.identifier = IdentifierClient(node.caller, needs["identifier"])
 
     async def keep_house(self) -> None:
         abandoned = await asyncio.to_thread(
             self.archive.catalogue.probes_older_than, _PROBE_LIFETIME
         )
         await asyncio.to_thread(self.archive.remove, abandoned)
-        await self.archive.eouids.replenish(self._identifier)
+        await self.archive.eouids.replenish(self.identifier)
         await asyncio.sleep(_PROBE_LIFETIME)
 
     async def search(self, request: web.Request, query: Query) -> Answer:
@@ -67,7 +71,7 @@ class Storage:
         """This is what makes a new site ready to store, so it sees to the lease too."""
         order = await body(request, SharingOrder)
         with contextlib.suppress(Problem):
-            await self.archive.eouids.replenish(self._identifier)
+            await self.archive.eouids.replenish(self.identifier)
         return await self.archive.key.share(order)
 
     async def prove_key(self, request: web.Request) -> None:
@@ -86,10 +90,22 @@ class Storage:
     async def indexer_metrics(self, request: web.Request) -> web.Response:
         return as_page(await self._indexer.caller.send(self._indexer.to, "GET", "/metrics"))
 
+    async def reindex(self, request: web.Request) -> None:
+        await self.feed.start_again()
+        note(request, "admin", "had the index rebuilt")
+
+    async def indexing(self, request: web.Request) -> Indexing:
+        return await self.feed.progress()
+
+    async def scrub(self, request: web.Request) -> web.StreamResponse:
+        note(request, "admin", "had every object verified")
+        return await stream(request, scrub(self.archive))
+
     def facts(self) -> dict[str, object]:
         held = {"sharing": self.archive.key.sharing, "objects": self.archive.catalogue.count()}
         unindexed, seconds = self.archive.catalogue.backlog()
-        return held | {"unindexed": unindexed, "lag_seconds": seconds}
+        trouble = RESTORING if self.archive.catalogue.is_restoring() else ""
+        return held | {"unindexed": unindexed, "lag_seconds": seconds, "trouble": trouble}
 
 
 async def main(node: Node) -> None:
@@ -104,6 +120,7 @@ async def main(node: Node) -> None:
         AttachedArchives(node),
         partial(reaching, node.me.site),
     )
+    node.holdings = holdings = SiteHoldings(storage.archive, storage.feed, storage.identifier)
     readers = role("reader") | member("broker", CENTRE)
     await node.serve(
         [
@@ -119,6 +136,11 @@ async def main(node: Node) -> None:
             Route("GET", "/indexer/metrics", here(role("reader")), storage.indexer_metrics),
             Route("PUT", "/v1/key/sharing", OWN_OPERATOR, storage.share_key),
             Route("POST", "/v1/key/proof", OWN_OPERATOR, storage.prove_key),
+            Route("POST", "/v1/restoration/begin", node.custodian, holdings.begin),
+            Route("PUT", "/v1/restoration/key", node.custodian, holdings.take_key),
+            Route("POST", "/v1/indexing", OWN_OPERATOR, storage.reindex),
+            Route("GET", "/v1/indexing", OWN_OPERATOR, storage.indexing),
+            Route("POST", "/v1/scrub", OWN_OPERATOR, storage.scrub),
         ],
         lambda: storage.facts() | {"attached": attached.version},
     )

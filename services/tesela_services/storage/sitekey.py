@@ -15,6 +15,7 @@ from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Record
 from ..contract.messages import Share, Sharing, SharingOrder
 from ..contract.names import Address
+from ..contract.snapshots import KeyCopy
 from ..runtime.node import Node
 
 log = logging.getLogger(__name__)
@@ -95,6 +96,25 @@ class SiteKey:
             if isinstance(result, Refused):
                 raise result
         self._private = await self._rebuild(record)
+
+    async def copy(self) -> KeyCopy:
+        async with self._changing:
+            private = (await self.private()).private_bytes_raw().hex()
+            return KeyCopy(record=self._shared().model_dump_json(), private=private)
+
+    async def take_back(self, copy: KeyCopy, *, replace: bool) -> None:
+        """Into memory, from where the next sharing deals it if its shares are gone."""
+        record = KeyRecord.parse(copy.record.encode(), "the backup's key")
+        async with self._changing:
+            if not (self._record and self._record.public_key == record.public_key):
+                if not replace:
+                    raise Refused(
+                        409,
+                        f"cannot use the backup's key: {self._site} has another now",
+                        "use a backup that was made since its key was last rotated",
+                    )
+                await self._save(record)
+            self._private = X25519PrivateKey.from_private_bytes(bytes.fromhex(copy.private))
 
     async def _fetch(self, record: KeyRecord, holder: Address) -> Share | Problem:
         try:

@@ -1,0 +1,101 @@
+"""What a backup holds: a stream with its manifest and the operator's keys, then one a service."""
+
+import zlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+
+from tesela_services.contract.files import Record
+from tesela_services.contract.names import Name, Ref
+from tesela_services.contract.snapshots import (
+    END,
+    Entries,
+    KeyCopy,
+    Restoration,
+    StoredObject,
+    data,
+    malformed,
+)
+
+from ..state import State
+from .sealing import Reader
+
+TRUST_FOLDER = "trust"
+# What is being done, how much of it is, and how much there is.
+Meter = Callable[[str, int, int], None]
+
+
+class Manifest(Record):
+    id: str
+    vo: Name
+    made: str
+    version: str
+    ca: str
+    state: State
+    services: tuple[Ref, ...]  # in the order of their streams
+    archives: tuple[Ref, ...]  # those of them that hold objects
+    left_out: tuple[str, ...]  # for people
+
+    @property
+    def places(self) -> list[str]:
+        return list(dict.fromkeys(one.site for one in self.services))
+
+    @property
+    def whole(self) -> bool:
+        """Whether it has the operator's own place, and so can be restored on an empty machine."""
+        return self.state.spec.seat in self.places
+
+    @property
+    def restoration(self) -> Restoration:
+        return Restoration(backup=self.id, made=self.made)
+
+
+@dataclass
+class Contents:
+    manifest: Manifest
+    trust: dict[str, bytes] = field(default_factory=dict)
+    keys: dict[str, KeyCopy] = field(default_factory=dict)  # by site, as are the next two
+    objects: dict[str, int] = field(default_factory=dict)
+    damaged: dict[str, list[str]] = field(default_factory=dict)  # at the site already
+
+    async def taking_stock(self, ref: Ref, entries: Entries) -> AsyncIterator[bytes]:
+        """Passes a service's stream on."""
+        if ref in self.manifest.archives:
+            self.objects[ref.site] = 0
+        async for entry in entries:
+            yield entry.frame()
+            checksum = 0
+            async for piece in entries.pieces():
+                checksum = zlib.crc32(piece, checksum)
+                yield data(piece)
+            if entry.kind == "key":
+                self.keys[ref.site] = entry.told(KeyCopy)
+            elif entry.kind == "object":
+                self.objects[ref.site] = self.objects.get(ref.site, 0) + 1
+                if checksum != (told := entry.told(StoredObject)).checksum:
+                    self.damaged.setdefault(ref.site, []).append(told.instance)
+        if ref in self.manifest.archives and ref.site not in self.keys:
+            raise malformed(f"it lacks the key of {ref.site}")
+        yield END
+
+
+async def opening(reader: Reader) -> Contents:
+    """Reads the first stream, from the start of the file."""
+    reader.rewind()
+    entries, manifest, trust = Entries(reader.read_exactly), None, {}
+    async for entry in entries:
+        if entry.kind == "manifest":
+            manifest = Manifest.parse(await entries.content(), "the backup's manifest")
+        else:
+            trust[entry.name] = await entries.content()
+    if manifest is None:
+        raise malformed("it has no manifest")
+    return Contents(manifest, trust)
+
+
+async def verify(reader: Reader, meter: Meter) -> Contents:
+    contents = await opening(reader)
+    for ref in contents.manifest.services:
+        async for _ in contents.taking_stock(ref, Entries(reader.read_exactly)):
+            meter("Verifying", reader.position, reader.size)
+    reader.require_end()
+    return contents

@@ -1,0 +1,132 @@
+"""Writing a backup of a VO that runs."""
+
+import asyncio
+import contextlib
+import io
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from tesela_services import __version__
+from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.files import sync_folder
+from tesela_services.contract.names import CENTRE
+from tesela_services.contract.snapshots import END, SnapshotClient, data, head
+
+from ..desired import Desired, Instance
+from ..drafts import drafted
+from ..federation import Federation, opened
+from ..observe import probe
+from ..state import Home
+from .contents import TRUST_FOLDER, Contents, Manifest, Meter
+from .pending import require_finished
+from .sealing import MAGIC, Writer
+
+
+def require_writable(home: Home, file: Path) -> None:
+    if file.resolve().is_relative_to(home.folder):
+        raise BadInput(
+            f"cannot write {file}: `tesela destroy` deletes that folder", "name a file elsewhere"
+        )
+    if file.exists() and not file.is_dir():
+        with file.open("rb") if file.is_file() else io.BytesIO(b"?") as old:
+            if not MAGIC.startswith(old.read(len(MAGIC))):
+                raise BadInput(
+                    f"cannot write {file}: it exists, and is not a backup", "name another file"
+                )
+
+
+async def create(
+    home: Home,
+    file: Path,
+    sites: Sequence[str],
+    passphrase: str,
+    meter: Meter,
+    waiting: Callable[[], None],
+) -> Contents:
+    with drafted(file, 0o600) as draft:
+        writer = Writer(draft.file, passphrase)
+        async with contextlib.AsyncExitStack() as stack:
+            # The inventory, the registry and the shares are of one revision. Objects take long,
+            # and need no lock: each site's key comes with them.
+            with home.locked(waiting):
+                require_finished(home)
+                federation = await stack.enter_async_context(opened(home))
+                chosen = _services(federation, sites)
+                expected = await _count(federation, chosen)
+                contents = Contents(manifest := _manifest(federation, chosen))
+                writer.write(head("manifest", "manifest"))
+                writer.write(data(manifest.model_dump_json().encode()))
+                for path in sorted((home.folder / TRUST_FOLDER).glob("[!.]*")):
+                    if manifest.whole:
+                        writer.write(head("file", path.name) + data(path.read_bytes()))
+                writer.write(END)
+
+                async def copy(one: Instance) -> None:
+                    try:
+                        async with SnapshotClient(federation.caller, one.address).snapshot() as its:
+                            async for frame in contents.taking_stock(one.ref, its):
+                                writer.write(frame)
+                                meter("Backing up", sum(contents.objects.values()), expected)
+                    except Problem as problem:
+                        raise _failed(one, problem.message, problem.remedy) from None
+
+                for one in (one for one in chosen if one.role != "archive"):
+                    await copy(one)
+            for one in (one for one in chosen if one.role == "archive"):
+                await copy(one)
+        writer.finish()
+    sync_folder(file.parent)
+    return contents
+
+
+def _services(federation: Federation, sites: Sequence[str]) -> list[Instance]:
+    """The authority first, as a restore needs it. An index is made again from the objects."""
+    own = [one for one in federation.desired.instances if one.managed]
+    places = {federation.known_site(site, centre=True) for site in sites}
+    if theirs := places - {one.site for one in own}:
+        raise BadInput(
+            f"cannot back up {min(theirs)}: it is run by its own admin",
+            "ask them to run `tesela backup` there",
+        )
+    chosen = (i for i in own if i.role not in (None, "index") and (not places or i.site in places))
+    return sorted(chosen, key=lambda one: (one.role != "authority", one.role == "archive"))
+
+
+async def _count(federation: Federation, chosen: Sequence[Instance]) -> int:
+    """The objects to expect. A service that is away is found before the work begins."""
+    healths = await asyncio.gather(*(probe(federation, one) for one in chosen))
+    for one, health in zip(chosen, healths, strict=True):
+        if health.problem:
+            remedy = "`tesela up` starts what is not running; --site chooses the places to back up"
+            raise _failed(one, health.problem, remedy)
+    return sum(health.status.objects or 0 for health in healths if health.status)
+
+
+def _failed(one: Instance, why: str, remedy: str) -> Problem:
+    return Problem(f"cannot back up {one}, so no backup was written: {why}", remedy)
+
+
+def _manifest(federation: Federation, chosen: Sequence[Instance]) -> Manifest:
+    return Manifest(
+        id=secrets.token_hex(8),
+        vo=federation.home.vo,
+        made=datetime.now(UTC).isoformat(timespec="seconds"),
+        version=__version__,
+        ca=federation.root.ca,
+        state=federation.state,
+        services=tuple(one.ref for one in chosen),
+        archives=tuple(one.ref for one in chosen if one.role == "archive"),
+        left_out=tuple(_left_out(federation.desired, {one.site for one in chosen})),
+    )
+
+
+def _left_out(desired: Desired, places: set[str]) -> Iterator[str]:
+    if desired.seat == CENTRE and CENTRE in places:
+        for site in (site for site in desired.sites if site not in places):
+            joined = site in desired.directory.joining
+            yield f"the data of {site}" + ", which its own admin backs up" * joined
+    for one in desired.instances:
+        if one.site in places and not one.role and one.description.volumes:
+            yield f"the volumes of {one}, a service of your own"

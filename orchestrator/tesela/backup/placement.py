@@ -1,0 +1,125 @@
+"""Where a VO goes on an empty machine: its targets, its ports and its inventory file."""
+
+import contextlib
+import io
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.files import write_whole
+from tesela_services.contract.names import CENTRE
+
+from .. import ports
+from ..resolve import wanted_ports
+from ..spec.fields import Section
+from ..spec.inventory import JOINED, TargetChoice
+from ..spec.load import Spec, load_spec
+from ..state import Home, State
+from ..targets import target_class, target_kinds
+from .contents import Manifest
+
+
+def spec_for(manifest: Manifest, target: str | None, inventory: Path | None) -> Spec:
+    old = manifest.state.spec
+    if target and inventory:
+        raise BadInput("--target and --inventory both say where it goes", "leave one out")
+    if inventory is None:
+        return _moved(old, target.lower()) if target else old
+    if old.seat != CENTRE:
+        raise BadInput("a joined site has no inventory", "use --target; later, `tesela join`")
+    new = load_spec(inventory)
+    if new.inventory.vo != manifest.vo:
+        raise BadInput(
+            f"{inventory} describes {new.inventory.vo}, and the backup is of {manifest.vo}",
+            f"write `vo: {manifest.vo}`",
+        )
+    for site in old.inventory.sites:
+        joined = old.inventory.target_of(site).kind == JOINED
+        if site not in new.inventory.sites or joined != (
+            new.inventory.target_of(site).kind == JOINED
+        ):
+            what = "a joined site" if joined else "a site that you run"
+            raise BadInput(
+                f"{inventory} lacks {site} as {what}",
+                "list it; once it is restored, `tesela site remove` can take it out",
+            )
+    return new
+
+
+def _moved(spec: Spec, kind: str) -> Spec:
+    """Every place that this operator runs goes to that target."""
+    kinds = sorted(set(target_kinds()) - {JOINED}) if spec.seat == CENTRE else ["docker", "local"]
+    if kind not in kinds:
+        raise BadInput(f"cannot restore onto {kind!r}", f"use one of: {', '.join(kinds)}")
+    old = spec.inventory
+    choice = old.target if old.target.kind == kind else TargetChoice(kind=kind)
+    try:
+        target_class(kind).Options.model_validate(choice.model_extra)
+    except ValueError:
+        raise BadInput(
+            f"the target {kind} needs options", "write them in a file, and name it with --inventory"
+        ) from None
+    places = {
+        site: one if old.target_of(site).kind == JOINED else one.model_copy(update={"target": None})
+        for site, one in old.places.items()
+    }
+    changes = {"target": choice, "centre": places.pop(CENTRE), "sites": places}
+    return spec.model_copy(update={"inventory": old.model_copy(update=changes)})
+
+
+def state_on_arrival(home: Home, old: State, spec: Spec, running: set[str]) -> State:
+    """Ports stay unless something else has them here. `running` are the VO's own services."""
+    others = home.ports_of_others()
+
+    def stays(key: str, port: int) -> bool:
+        site = key.partition("/")[0]
+        if site not in spec.inventory.places:
+            return False
+        here = spec.inventory.target_of(site).model_extra or {}
+        if key.rpartition("/")[0] in running or here.get("host") or _is_joined(spec, site):
+            return True
+        return port not in others and ports.bind_error("0.0.0.0", port) is None
+
+    kept = {key: port for key, port in old.ports.items() if stays(key, port)}
+    return State(
+        spec=spec,
+        ports=ports.assign(wanted_ports(spec), kept, others),
+        targets=tuple(spec.inventory.targets().values()),
+        listed=tuple(sorted({*old.listed, *spec.inventory.sites})),
+        keepers=old.keepers,
+    )
+
+
+def _is_joined(spec: Spec, site: str) -> bool:
+    return spec.inventory.target_of(site).kind == JOINED
+
+
+def inventory_for(home: Home, old: State, spec: Spec) -> Path | None:
+    """The file that it was last brought up from, if that is here and fits; or else a new one."""
+    if spec.seat != CENTRE:
+        return None
+    last = Path(old.inventory_file or home.folder / "none")
+    with contextlib.suppress(Problem):
+        if load_spec(last) == spec:
+            return last
+    folder, inventory = home.folder / "inventory", _plain(spec.inventory)
+    for archive in inventory.get("pacs", {}).values():
+        for way in (way for way in archive.values() if isinstance(way, dict)):
+            for key in (key for key in way if key.endswith("_file")):
+                way[key] = str(last.parent / Path(way[key]).expanduser())
+    for name, description in spec.descriptions.items():
+        _write(folder / f"{name}.yaml", _plain(description))
+    # No service's name has a dot.
+    _write(file := folder / f"{home.vo}.inventory.yaml", inventory)
+    return file
+
+
+def _plain(model: Section) -> dict[str, Any]:
+    return model.model_dump(mode="json", exclude_defaults=True)
+
+
+def _write(file: Path, content: dict[str, Any]) -> None:
+    YAML().dump(content, text := io.BytesIO())
+    write_whole(file, text.getvalue())

@@ -1,0 +1,201 @@
+"""From a verified backup to a VO, or some of its places, that run and have passed their check.
+
+Each service starts empty, is sent its stream, and starts again with it. Sites then get their keys,
+which are dealt again where shares are gone, and open once that is proven.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Collection, Sequence
+
+from tesela_services.contract.clients import StorageClient
+from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.names import CENTRE, Ref
+from tesela_services.contract.snapshots import END, Entries, UpkeepClient, data
+
+from .. import lifecycle
+from ..actions import Actions
+from ..apply import apply
+from ..check import check
+from ..federation import Federation, opened
+from ..indexing import await_level
+from ..observe import observe, probe
+from ..plan import Step, only, starts
+from ..preparation import Audience, Report, prepare
+from ..provision import foresee
+from ..state import Home
+from ..upkeep import mend
+from ..waiting import attempts
+from .admission import Admission, Choices, occupied
+from .contents import Contents, Meter, opening
+from .pending import AGAIN, Pending, pending_file
+from .sealing import Reader
+
+_REDIAL_SECONDS = 6
+
+
+class Restore:
+    _pending: Pending
+
+    def __init__(self, reader: Reader, contents: Contents, audience: Audience, meter: Meter):
+        self._reader, self._contents, self._manifest = reader, contents, contents.manifest
+        self._audience, self._meter = audience, meter
+        self.home = Home.of(contents.manifest.vo)
+        self._admission = Admission(self.home, contents, audience.tell)
+        self.places: list[str] = []
+
+    async def run(self, choices: Choices) -> Report:
+        home = self.home
+        with home.locked(self._audience.waiting):
+            self._pending = pending = await self._admission.begin(choices)
+            self.places = list(pending.places)
+            async with opened(home) as federation:
+                if not pending.filled:
+                    await self._fill(federation)
+                if pending.whole:
+                    self._note(filled=True)
+                    report = await lifecycle.up(home, federation.state.spec, self._audience)
+                else:
+                    report = Report((), verdicts=await check(federation, set(self.places)))
+                    proven = federation.state.proven and report.ok
+                    home.save(home.require().model_copy(update={"proven": proven}))
+            pending_file(home).unlink()
+            return report
+
+    async def key_only(self, choices: Choices) -> None:
+        """For sites that have their objects, and too few shares to read them."""
+        with self.home.locked(self._audience.waiting):
+            self._admission.require_same_vo()
+            self.places = [p for p in self._admission.places(choices) if p in self._contents.keys]
+            if not self.places:
+                raise BadInput("the backup holds no site's key", "use a backup of the site")
+            async with opened(self.home) as federation:
+                await self._give_keys(federation, self.places)
+                await self._deal_keys(federation, self.places)
+
+    def _note(self, **changes: object) -> None:
+        self._pending = self._pending.model_copy(update=changes)
+        self._pending.save(pending_file(self.home))
+
+    async def _fill(self, federation: Federation) -> None:
+        if machines := await foresee(federation):
+            _require(await lifecycle.provide_machines(federation, machines, self._audience))
+        manifest, services = self._manifest, federation.desired.by_ref
+        wanted = [ref for ref in manifest.services if ref.site in self.places and ref in services]
+        await opening(self._reader)
+        streams = list(manifest.services)
+        # The others must enrol with the registry as it was.
+        if (authority := federation.desired.central("authority").ref) in self._pending.empty:
+            await self._start(federation, [authority])
+            await self._load(federation, [streams.pop(0)], [authority])
+        await self._start(federation, services)
+        archives = [ref for ref in manifest.archives if ref in wanted]
+        unfilled = [ref for ref in archives if await self._open(federation, ref)]
+        others = [ref for ref in wanted if ref not in archives]
+        empty = [ref for ref in others if ref in self._pending.empty]
+        await self._load(federation, streams, empty + unfilled)
+        await self._give_keys(federation, sites := [ref.site for ref in unfilled])
+        await _await_joined(federation)
+        await mend(federation, self._audience)
+        await self._deal_keys(federation, sites)
+        for ref in wanted:
+            if ref in unfilled or (ref in others and ref in self._pending.new):
+                await _client(federation, ref).restored(manifest.restoration)
+        for ref in archives:
+            await await_level(_client(federation, ref), self._meter)
+
+    async def _open(self, federation: Federation, ref: Ref) -> bool:
+        """Whether that storage is to be filled. One that has objects keeps them."""
+        state = await _client(federation, ref).begin_restoring(self._manifest.restoration)
+        if state == "occupied":
+            if not self._pending.whole:
+                pending_file(self.home).unlink()
+                raise occupied(ref.site)
+            self._audience.tell(f"{ref.site} has objects of its own, and is left as it is.")
+            self.places.remove(ref.site)
+        return state == "open"
+
+    async def _start(self, federation: Federation, refs: Collection[Ref]) -> None:
+        observed = await observe(federation)
+        # Another place whose data is gone is for `up` to ask about, or for another restore.
+        lost = {k for k in federation.state.keepers if k.partition("/")[0] not in self.places}
+        desired = federation.desired.model_copy(update={"keepers": tuple(lost)})
+        needed = {*self.places, desired.seat}
+        steps = [
+            step
+            for ref, step in starts(desired, observed).items()
+            if ref in refs and step.action != "start-empty" and ref.site in needed
+        ]
+        refusals = await prepare(federation, observed, steps, self._audience.tell)
+        await self._take(only(steps), Actions(federation, observed, refusals))
+
+    async def _load(
+        self, federation: Federation, streams: Sequence[Ref], refs: Collection[Ref]
+    ) -> None:
+        """Reads the next `streams` of the file, for those of `refs`."""
+        for ref in streams:
+            if ref in refs:
+                await self._send(federation, ref, files=ref in self._pending.empty)
+            else:
+                async for _ in Entries(self._reader.read_exactly):
+                    self._meter("Restoring", self._reader.position, self._reader.size)
+        why = "it takes up the backup's data"
+        steps = [Step(action="restart", site=r.site, service=r.service, reason=why) for r in refs]
+        await self._take(steps, Actions(federation, {}, {}))
+        self._note(empty=tuple(ref for ref in self._pending.empty if ref not in refs))
+
+    async def _take(self, steps: list[Step], actions: Actions) -> None:
+        self._audience.expect(steps)
+        _require(Report(steps, await apply(steps, actions.perform, self._audience.progress)))
+
+    async def _send(self, federation: Federation, ref: Ref, *, files: bool) -> None:
+        reader = self._reader
+
+        async def frames() -> AsyncIterator[bytes]:
+            async for entry in (entries := Entries(reader.read_exactly)):
+                if entry.kind == "object" or (files and entry.kind != "key"):
+                    yield entry.frame()
+                    async for piece in entries.pieces():
+                        yield data(piece)
+                        self._meter("Restoring", reader.position, reader.size)
+            yield END
+
+        try:
+            await _client(federation, ref).load(frames())
+        except Problem as problem:
+            raise Problem(
+                f"cannot restore {ref}: {problem.message}", f"see `tesela logs {ref}`, {AGAIN}"
+            ) from None
+
+    async def _give_keys(self, federation: Federation, sites: Sequence[str]) -> None:
+        for site in sites:
+            client = _client(federation, federation.archive(site).ref)
+            await client.take_key(self._contents.keys[site])
+
+    async def _deal_keys(self, federation: Federation, sites: Sequence[str]) -> None:
+        keys = Actions(federation, await observe(federation), {}).keys
+        for archive in map(federation.archive, sites):
+            await keys.share(archive)
+            await StorageClient(federation.caller, archive.address).prove_key()
+
+
+def _client(federation: Federation, ref: Ref) -> UpkeepClient:
+    return UpkeepClient(federation.caller, federation.desired.by_ref[ref].address)
+
+
+def _require(report: Report) -> None:
+    for outcome in report.outcomes.values():
+        if outcome.state == "failed":
+            raise Problem(outcome.message, f"mend the cause, {AGAIN}")
+
+
+async def _await_joined(federation: Federation) -> None:
+    """A moment for their links, so that a key whose share the backup lacks is dealt again now."""
+    desired = federation.desired
+    if desired.seat == CENTRE and desired.directory.joining:
+        present = set(desired.directory.joining) - set((await federation.registry.status()).awaited)
+        holders = [desired.playing("key-holder")[site] for site in present]
+        async for _ in attempts(_REDIAL_SECONDS):
+            if all(
+                one.status for one in await asyncio.gather(*(probe(federation, h) for h in holders))
+            ):
+                return

@@ -1,0 +1,122 @@
+"""The encryption of a backup.
+
+    "TESELABACKUP" | format (2 bytes) | salt (16) | check (16) | chunk | chunk | ...
+
+scrypt turns the passphrase and the salt into a key, and into the check that tells a wrong
+passphrase from a damaged file. A chunk is AES-256-GCM over CHUNK bytes, and the last one is
+shorter. Its nonce holds its number and marks the last, so none can be moved, dropped or added.
+"""
+
+import hmac
+import os
+import struct
+import unicodedata
+from pathlib import Path
+from typing import BinaryIO
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from tesela_services.contract.errors import BadInput, NewerFormat, Problem
+
+FORMAT = 1
+CHUNK = 1 << 20
+MAGIC = b"TESELABACKUP"
+
+_HEADER = struct.Struct(">12sH16s16s")
+_NONCE = struct.Struct(">Q3x?")
+_TAG = 16
+
+
+def _derived(passphrase: str, salt: bytes) -> tuple[AESGCM, bytes]:
+    # Keyboards differ in how they compose an accent.
+    typed = unicodedata.normalize("NFKC", passphrase).encode(errors="surrogateescape")
+    secret = Scrypt(salt, length=48, n=1 << 17, r=8, p=1).derive(typed)
+    return AESGCM(secret[:32]), secret[32:]
+
+
+class Writer:
+    def __init__(self, file: BinaryIO, passphrase: str) -> None:
+        self._file, self._plain, self._number = file, bytearray(), 0
+        self._cipher, check = _derived(passphrase, salt := os.urandom(16))
+        self._header = _HEADER.pack(MAGIC, FORMAT, salt, check)
+        file.write(self._header)
+
+    def write(self, data: bytes) -> None:
+        self._plain += data
+        while len(self._plain) >= CHUNK:
+            self._emit(last=False)
+
+    def finish(self) -> None:
+        self._emit(last=True)
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+    def _emit(self, last: bool) -> None:
+        nonce = _NONCE.pack(self._number, last)
+        self._file.write(self._cipher.encrypt(nonce, self._plain[:CHUNK], self._header))
+        del self._plain[:CHUNK]
+        self._number += 1
+
+
+class Reader:
+    """No byte is returned before its chunk has been verified."""
+
+    def __init__(self, file: BinaryIO, name: Path, passphrase: str) -> None:
+        self._file, self._name, self._header = file, name, file.read(_HEADER.size)
+        if not self._header.startswith(MAGIC):
+            raise BadInput(
+                f"cannot read {name}: it is not a backup", "name a file that `tesela backup` wrote"
+            )
+        if len(self._header) < _HEADER.size:
+            raise self._damaged()
+        _, version, salt, check = _HEADER.unpack(self._header)
+        if version > FORMAT:
+            raise NewerFormat(name, version, FORMAT)
+        self._cipher, expected = _derived(passphrase, salt)
+        if not hmac.compare_digest(check, expected):
+            raise BadInput(
+                f"cannot open {name}: the passphrase is wrong",
+                "give the one that it was made with; if you did, the file's start is damaged",
+            )
+        self.size = os.fstat(file.fileno()).st_size
+        self.rewind()
+
+    def rewind(self) -> None:
+        self._file.seek(_HEADER.size)
+        self._plain, self._number, self._ended = bytearray(), 0, False
+
+    @property
+    def position(self) -> int:
+        return self._file.tell()
+
+    def _damaged(self) -> Problem:
+        return Problem(
+            f"cannot read {self._name}: it is damaged or cut off, before byte {self.position:,}",
+            "copy it again from its source, or use another backup",
+        )
+
+    def _fill(self, size: int) -> None:
+        while len(self._plain) < size and not self._ended:
+            sealed = self._file.read(CHUNK + _TAG)
+            self._ended = len(sealed) < CHUNK + _TAG
+            try:
+                nonce = _NONCE.pack(self._number, self._ended)
+                self._plain += self._cipher.decrypt(nonce, sealed, self._header)
+            except InvalidTag:
+                raise self._damaged() from None
+            self._number += 1
+
+    async def read_exactly(self, size: int) -> bytes:
+        self._fill(size)
+        if len(self._plain) < size:
+            raise self._damaged()
+        taken = bytes(self._plain[:size])
+        del self._plain[:size]
+        return taken
+
+    def require_end(self) -> None:
+        self._fill(1)
+        if self._plain:
+            raise self._damaged()

@@ -1,0 +1,70 @@
+"""A live SQLite file as lines of JSON, and back: one statement a line, with its values."""
+
+import json
+import sqlite3
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from ..contract.snapshots import PIECE
+from .database import explaining
+
+_SCHEMA = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY rowid"
+
+
+def dump(path: Path) -> Generator[bytes, None, None]:
+    """As it was at one moment, while its writers go on."""
+    with explaining(path), closing(_connect(path)) as db:
+        db.execute("BEGIN")
+        lines = bytearray()
+        for statement in _statements(db):
+            lines += json.dumps(statement, default=lambda blob: {"hex": blob.hex()}).encode()
+            lines += b"\n"
+            if len(lines) >= PIECE:
+                yield bytes(lines)
+                lines.clear()
+        yield bytes(lines)
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+
+
+def _statements(db: sqlite3.Connection) -> Iterator[tuple[object, ...]]:
+    """Indexes come before rows, so that none needs room to be sorted in; triggers come after."""
+    schema = db.execute(_SCHEMA).fetchall()
+    yield (f"PRAGMA user_version={db.execute('PRAGMA user_version').fetchone()[0]}",)
+    own = [(kind, name, sql) for kind, name, sql in schema if not name.startswith("sqlite_")]
+    yield from ((sql,) for kind, _, sql in own if kind != "trigger")
+    counters = [name for _, name, _ in schema if name == "sqlite_sequence"]
+    for table in (*counters, *(name for kind, name, _ in own if kind == "table")):
+        for row in db.execute(f'SELECT * FROM "{table}"'):
+            yield (f'INSERT INTO "{table}" VALUES ({",".join("?" * len(row))})', *row)
+    yield from ((sql,) for kind, _, sql in own if kind == "trigger")
+
+
+class Loader:
+    """Makes a new file from a dump that comes in pieces."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._rest = path, bytearray()
+        with explaining(path):
+            self._db = _connect(path)
+            self._db.setlimit(sqlite3.SQLITE_LIMIT_ATTACHED, 0)  # A dump reaches no other file.
+            self._db.execute("BEGIN")
+
+    def write(self, piece: bytes) -> None:
+        self._rest += piece
+        if b"\n" in piece:
+            *lines, self._rest = self._rest.split(b"\n")
+            with explaining(self._path):
+                for line in lines:
+                    sql, *values = json.loads(line, object_hook=lambda v: bytes.fromhex(v["hex"]))
+                    self._db.execute(sql, values)
+
+    def commit(self) -> None:
+        with explaining(self._path):
+            self._db.execute("COMMIT")
+
+    def discard(self) -> None:
+        self._db.close()

@@ -1,0 +1,185 @@
+"""Giving a service's data to a backup, and taking it back.
+
+A snapshot has every file that stands directly in `data/`. What is in folders there belongs to a
+backend or an engine, and is for the service's `Holdings` to give. Files that come back wait in a
+folder of their own, and take their places at the next start, before anything has opened them.
+"""
+
+import asyncio
+import re
+import shutil
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+from aiohttp import web
+
+from ..contract.errors import Problem, Refused
+from ..contract.files import make_folder, sync_folder, write_whole
+from ..contract.snapshots import (
+    END,
+    ENTRY_NAME,
+    PIECE,
+    Entries,
+    Failure,
+    Head,
+    Restoration,
+    data,
+    head,
+    malformed,
+)
+from . import dumps
+from .access import Rule
+from .audit import Audit
+from .web import Route, body, note
+
+_ARRIVING, _ARRIVED = ".restoring", ".restored"
+_DATABASE = ".sqlite"
+_SIDE_FILES = ("-wal", "-shm", "-journal")
+
+
+class Sink(Protocol):
+    def write(self, data: bytes, /) -> None: ...
+
+    def commit(self) -> None: ...
+
+    def discard(self) -> None:
+        """Called last, after `commit` too."""
+
+
+class Holdings:
+    """What a service has besides its files, and which of those must not come back."""
+
+    def __init__(self, *left_out: str) -> None:
+        self.left_out = left_out
+
+    def frames(self) -> AsyncGenerator[bytes, None] | None:
+        return None
+
+    def sink(self, entry: Head) -> Sink:
+        raise malformed(f"this service keeps no {entry.kind}")
+
+    async def restored(self, restoration: Restoration) -> None:
+        """All is back."""
+
+
+class Snapshots:
+    def __init__(self, folder: Path, audit: Audit, holdings: Holdings) -> None:
+        self._folder, self._audit, self._holdings = folder, audit, holdings
+        self._loading = asyncio.Lock()
+
+    def routes(self, rule: Rule) -> list[Route]:
+        return [
+            Route("GET", "/v1/snapshot", rule, self._give),
+            Route("PUT", "/v1/snapshot", rule, self._take),
+            Route("POST", "/v1/restoration/end", rule, self._end),
+        ]
+
+    async def _give(self, request: web.Request) -> web.StreamResponse:
+        note(request, "admin", "made a backup")
+        return await stream(request, self._frames())
+
+    async def _frames(self) -> AsyncGenerator[bytes, None]:
+        with suppress(Problem):  # A full disk is no reason to go without a backup.
+            await asyncio.to_thread(self._audit.flush)
+        for path in sorted(self._folder.glob("*")):
+            unwanted = path.name in self._holdings.left_out or path.name.endswith(_SIDE_FILES)
+            if unwanted or not (re.fullmatch(ENTRY_NAME, path.name) and path.is_file()):
+                continue
+            if path.suffix == _DATABASE:
+                yield head("database", path.name)
+                with closing(dumps.dump(path)) as lines:
+                    async for frame in framed(partial(next, lines, b"")):
+                        yield frame
+            else:
+                yield head("file", path.name)
+                with path.open("rb") as file:
+                    async for frame in framed(partial(file.read, PIECE)):
+                        yield frame
+        if more := self._holdings.frames():
+            async with aclosing(more):
+                async for frame in more:
+                    yield frame
+
+    async def _take(self, request: web.Request) -> None:
+        arriving, entries = self._folder / _ARRIVING, Entries(request.content.readexactly)
+        try:
+            async with self._loading:
+                for folder in (arriving, self._folder / _ARRIVED):
+                    shutil.rmtree(folder, ignore_errors=True)
+                make_folder(arriving)
+                async for entry in entries:
+                    sink = await asyncio.to_thread(self._sink, entry, arriving / entry.name)
+                    try:
+                        async for piece in entries.pieces():
+                            await asyncio.to_thread(sink.write, piece)
+                        await asyncio.to_thread(sink.commit)
+                    finally:
+                        sink.discard()
+                sync_folder(arriving)
+                sync_folder(arriving.rename(self._folder / _ARRIVED).parent)
+        except (asyncio.IncompleteReadError, ConnectionError):
+            raise ConnectionResetError from None
+        except OSError as error:
+            raise Refused(
+                507, f"cannot write the backup's data: {error.strerror}", "check the service's disk"
+            ) from None
+
+    def _sink(self, entry: Head, path: Path) -> Sink:
+        if entry.kind == "database":
+            return dumps.Loader(path)
+        return _FileSink(path) if entry.kind == "file" else self._holdings.sink(entry)
+
+    async def _end(self, request: web.Request) -> None:
+        restoration = await body(request, Restoration)
+        await self._holdings.restored(restoration)
+        note(request, "admin", f"restored the backup of {restoration.made}")
+
+
+class _FileSink:
+    """For records, which their service reads whole too."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._content = path, bytearray()
+
+    def write(self, data: bytes) -> None:
+        self._content += data
+
+    def commit(self) -> None:
+        write_whole(self._path, bytes(self._content))
+
+    def discard(self) -> None:
+        self._content.clear()
+
+
+async def framed(read: Callable[[], bytes]) -> AsyncIterator[bytes]:
+    while piece := await asyncio.to_thread(read):
+        yield data(piece)
+
+
+async def stream(request: web.Request, frames: AsyncGenerator[bytes, None]) -> web.StreamResponse:
+    response = web.StreamResponse()
+    await response.prepare(request)
+    try:
+        async with aclosing(frames):
+            async for frame in frames:
+                await response.write(frame)
+        last = END
+    except Problem as problem:
+        last = head("failure", "failure", Failure(message=problem.message, remedy=problem.remedy))
+    await response.write_eof(last)
+    return response
+
+
+def take_up(folder: Path) -> None:
+    """Put the files of a restore in their places. If it is interrupted, the next start goes on."""
+    if (arrived := folder / _ARRIVED).is_dir():
+        for path in list(arrived.iterdir()):
+            for ending in _SIDE_FILES:
+                (folder / f"{path.name}{ending}").unlink(missing_ok=True)
+            sync_folder(folder)
+            path.replace(folder / path.name)
+        arrived.rmdir()
+        sync_folder(folder)

@@ -1,0 +1,104 @@
+"""A site's part of a backup: each object as it is stored, with its catalogue line, and the key."""
+
+import asyncio
+import errno
+from collections.abc import AsyncGenerator
+from functools import partial
+
+from aiohttp import web
+
+from ..contract.clients import IdentifierClient
+from ..contract.errors import Refused
+from ..contract.snapshots import (
+    PIECE,
+    Head,
+    KeyCopy,
+    Readiness,
+    Restoration,
+    StoredObject,
+    head,
+    malformed,
+)
+from ..runtime.snapshots import Holdings, Sink, framed
+from ..runtime.web import body, note
+from .archive import Archive
+from .catalogue import Entry
+from .indexfeed import IndexFeed
+
+
+class SiteHoldings(Holdings):
+    def __init__(self, archive: Archive, feed: IndexFeed, identifier: IdentifierClient) -> None:
+        # A lease that came back would name new objects as others were named since the backup.
+        super().__init__("catalogue.sqlite", "key.json", "lease.json")
+        self._archive, self._feed = archive, feed
+        self._identifier = identifier
+
+    async def frames(self) -> AsyncGenerator[bytes, None]:
+        archive = self._archive
+        await asyncio.to_thread(archive.catalogue.require_whole)
+        await archive.key.private()  # Without it, the hours that follow would be wasted.
+        async for listed, stored in archive.walk():
+            try:
+                entry, file = await asyncio.to_thread(archive.stored, listed)
+            except KeyError:
+                continue
+            yield head("object", entry.eouid, StoredObject(**entry._asdict(), stored=stored))
+            # What is missing or unreadable goes in short, and its checksum shows that.
+            try:
+                if file:
+                    with file:
+                        async for frame in framed(partial(file.read, PIECE)):
+                            yield frame
+            except OSError as error:
+                if error.errno != errno.EIO:
+                    raise
+        # Last, so that it opens what was sealed after a rotation in the meantime.
+        yield head("key", "key", await archive.key.copy())
+
+    async def begin(self, request: web.Request) -> Readiness:
+        backup = (await body(request, Restoration)).backup
+        return await asyncio.to_thread(self._archive.catalogue.begin_restoring, backup)
+
+    def sink(self, entry: Head) -> Sink:
+        if entry.kind != "object":
+            return super().sink(entry)
+        if not self._archive.catalogue.is_restoring():
+            raise Refused(409, "cannot take objects from a backup: no restore has begun here")
+        return _ObjectSink(self._archive, entry.name, entry.told(StoredObject))
+
+    async def take_key(self, request: web.Request) -> None:
+        """No object is taken in during a restore, so only then can another key give way."""
+        copy = await body(request, KeyCopy)
+        restoring = await asyncio.to_thread(self._archive.catalogue.is_restoring)
+        await self._archive.key.take_back(copy, replace=restoring)
+        note(request, "admin", "took the site's key from a backup")
+
+    async def restored(self, restoration: Restoration) -> None:
+        if self._archive.key.sharing is None:
+            raise malformed("it has not given this site a key")
+        await self._archive.eouids.replenish(self._identifier)
+        await asyncio.to_thread(self._archive.catalogue.end_restoring)
+        self._feed.wake()
+
+
+class _ObjectSink:
+    """One that an earlier, interrupted restore has entered is left as it is."""
+
+    def __init__(self, archive: Archive, eouid: str, told: StoredObject) -> None:
+        self._catalogue, self._stored = archive.catalogue, told.stored
+        self._entry = Entry(eouid=eouid, **told.model_dump(exclude={"stored"}))
+        there = archive.catalogue.get(told.instance)
+        self._draft = None if there else archive.backend.create(eouid)
+
+    def write(self, data: bytes) -> None:
+        if self._draft:
+            self._draft.write(data)
+
+    def commit(self) -> None:
+        if self._draft:
+            self._draft.commit()
+            self._catalogue.put_back(self._entry, self._stored)
+
+    def discard(self) -> None:
+        if self._draft:
+            self._draft.discard()
