@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tesela_services.contract.errors import NewerFormat, Problem
-from tesela_services.storage.envelope import CHUNK, Damaged, Opened, Sealer
+from tesela_services.storage.envelope import CHUNK, Damaged, Keyring, Opened, Sealer
 from tesela_services.storage.sitekey import combine, split
 
 KEY = X25519PrivateKey.generate()
@@ -21,7 +21,7 @@ def seal(plain):
 
 
 def unseal(stored, eouid="1.2", key=KEY):
-    return Opened(eouid, io.BytesIO(stored), key).read()
+    return Opened(eouid, io.BytesIO(stored), Keyring(key)).read()
 
 
 @pytest.mark.parametrize("size", [0, 1, CHUNK - 1, CHUNK, CHUNK + 1, 3 * CHUNK])

@@ -1,6 +1,7 @@
 """What each kind of step does."""
 
 import asyncio
+import time
 from collections.abc import Mapping
 
 from tesela_services.contract.attachments import Attachments
@@ -22,6 +23,8 @@ LOG_LINES_IN_ERROR = 12
 PUBLISH_SECONDS = 15
 # A service with no port can only show its health by staying up.
 _PORTLESS_SECONDS = 1.0
+# A short-lived certificate can end before a slow service has taken it.
+_ANSWER_AGAIN_SECONDS = 5.0
 
 
 class Actions:
@@ -54,8 +57,11 @@ class Actions:
     async def _start(self, instance: Instance, *, anew: bool) -> None:
         target = self._federation.target_of(instance)
         self._statuses[instance.ref] = None
-        if anew:
+        retired = await self._has_retired_certificate(instance)
+        if anew or retired:
             await asyncio.to_thread(target.stop, instance.ref)
+        if retired:  # It was away when that happened, so it cannot know to ask for another.
+            await asyncio.to_thread(target.write, instance.ref, CERTIFICATE, b"")
         await asyncio.to_thread(target.start, instance)
         if cause := await self._await_health(instance):
             lines = await asyncio.to_thread(target.logs, instance.ref, LOG_LINES_IN_ERROR)
@@ -75,6 +81,15 @@ class Actions:
         ):
             await self._attach(instance)
 
+    async def _has_retired_certificate(self, instance: Instance) -> bool:
+        root, seen = self._federation.root, self._observed.get(instance.ref)
+        enrolled = instance.role and seen and seen.found.state != "retired"
+        if not (enrolled and root.oldest_generation()):
+            return False
+        target = self._federation.target_of(instance)
+        chain = await asyncio.to_thread(target.read, instance.ref, CERTIFICATE)
+        return root.is_retired(chain or b"")
+
     async def _attach(self, instance: Instance) -> None:
         attachments = self._federation.attachments.get(instance.site, Attachments())
         if isinstance(attachments, Problem):
@@ -85,7 +100,7 @@ class Actions:
         """Enrols it if it asks. Returns why it is not healthy, or nothing."""
         target, patience = self._federation.target_of(instance), self._desired.patience
         seconds = instance.description.health.start_seconds * patience
-        answered, last = False, "it did not start"
+        answer_from, last = 0.0, "it did not start"
         if not instance.config.ports:
             await asyncio.sleep(_PORTLESS_SECONDS)
         async for _ in attempts(seconds, patience):
@@ -94,12 +109,12 @@ class Actions:
                 return f"it {found.detail if found and found.detail else 'is not running'}"
             if found.state != "running":
                 continue
-            if instance.role and not answered:
+            if instance.role and time.monotonic() >= answer_from:
                 request = await asyncio.to_thread(target.read, instance.ref, REQUEST)
                 if request:
                     for name, text in (await self._certify(instance, request.decode())).items():
                         await asyncio.to_thread(target.write, instance.ref, name, text.encode())
-                    answered = True
+                    answer_from = time.monotonic() + _ANSWER_AGAIN_SECONDS * patience
                     continue
             health = await probe(self._federation, instance)
             if health.status and health.status.doors != instance.doors:

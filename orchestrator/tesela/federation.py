@@ -111,7 +111,7 @@ class Federation:
     @cached_property
     def caller(self) -> Caller:
         """Speaks as the VO's lead, or as the admin of a joined site."""
-        caller = Caller(self.home.vo, self.root.operator_tls(), self._route)
+        caller = Caller(self.home.vo, self.root.operator_tls(), self.route)
         caller.patience = self.desired.patience
         return caller
 
@@ -122,7 +122,7 @@ class Federation:
     async def way_to(self, instance: Instance, port: str) -> Way:
         return await asyncio.to_thread(self.target_of(instance).way_to, instance, port)
 
-    async def _route(self, to: Address) -> Way:
+    async def route(self, to: Address) -> Way:
         desired, instance = self.desired, self.desired.by_ref.get(to.ref)
         if instance and instance.managed:
             return await self.way_to(instance, "https")

@@ -1,4 +1,4 @@
-"""The `share-key` step: finding who can hold a site's key just now, and having it dealt."""
+"""The `share-key` step, and rotation: finding who can hold a site's key, and having it dealt."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ from functools import cached_property
 
 from tesela_services.contract.clients import KeyServerClient, StorageClient
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.messages import Status
+from tesela_services.contract.messages import Dealt, Status
 from tesela_services.contract.names import CENTRE, Ref
 
 from .desired import Desired, Instance
@@ -83,12 +83,25 @@ class KeySharing:
         linking = self._statuses.get(link.ref) if link else None
         if status is None or (linking and linking.trouble):
             return self._do_without(site, held, linking.trouble if linking else "")
-        terms = self._desired.terms(site)
-        if self._desired.seat != CENTRE:
-            terms, held = await self._as_its_admin_sees(site)
+        terms, held = await self._terms(site)
         if order := sharing_order(terms, status.sharing, held):
             await StorageClient(self._federation.caller, archive.address).share_key(order)
         return None
+
+    async def rotate(self, archive: Instance) -> Dealt:
+        site, status = archive.site, self._statuses.get(archive.ref)
+        if status is None or status.sharing is None:
+            why = "it has none yet" if status else "its storage does not answer"
+            raise Problem(f"cannot rotate the key of {site}: {why}", "run `tesela up` first")
+        terms, held = await self._terms(site)
+        order = sharing_order(terms, status.sharing, held, rotate=True)
+        assert order is not None
+        return await StorageClient(self._federation.caller, archive.address).share_key(order)
+
+    async def _terms(self, site: str) -> tuple[Terms, Holdings]:
+        if self._desired.seat != CENTRE:
+            return await self._as_its_admin_sees(site)
+        return self._desired.terms(site), await self._survey
 
     def _do_without(self, site: str, held: Holdings, trouble: str) -> None:
         """Its own key server and the centre's are enough for a threshold of two, whoever leaves."""

@@ -12,6 +12,7 @@ from tesela_services.contract.names import CENTRE
 
 from .actions import Actions
 from .apply import apply
+from .authority import catch_up
 from .backup.pending import require_finished
 from .check import Verdict, check
 from .federation import Federation, open_target, opened
@@ -75,9 +76,14 @@ async def survey(federation: Federation) -> Survey:
 async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
     with home.locked(audience.waiting):
         async with opened(home, spec, file) as federation:
+            # A site's admin needs their certificate first. The lead has a registry to start first.
+            if spec.seat != CENTRE and federation.root.ca:
+                await catch_up(federation)
             before, report = home.load(), await _bring_about(federation, audience)
             if report.ok and (report.steps or before != home.load()):
                 Revisions(home).add(federation.state, federation.desired.instances)
+            if spec.seat == CENTRE and report.ok:
+                await catch_up(federation)
             return report
 
 

@@ -12,7 +12,8 @@ from tesela_services.contract.names import CENTRE, Identity, Ref
 from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
 from .spec.description import Resources, Template
-from .spec.inventory import Place
+from .spec.durations import seconds_of
+from .spec.inventory import Inventory, Place
 from .spec.load import Spec
 
 
@@ -52,7 +53,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             place,
             routing,
             givens,
-            spec.inventory.healing.hang_seconds,
+            spec.inventory,
         )
         for site, place in spec.inventory.places.items()
         for name in routing.services[site]
@@ -103,7 +104,7 @@ def _pinned(new: Instance, old: Instance | None) -> Instance:
 
 
 def _instance(
-    me: Identity, place: Place, routing: Routing, givens: Givens, hang_seconds: int
+    me: Identity, place: Place, routing: Routing, givens: Givens, inventory: Inventory
 ) -> Instance:
     ref: Ref = me.ref
     description, ports, needs = routing.description(ref), routing.ports(ref), routing.needs(ref)
@@ -160,10 +161,13 @@ def _instance(
                 if routing.description(need).role
             },
             local_sources=routing.local_sources(ref),
-            hang_seconds=hang_seconds * routing.zone(ref).patience,
+            hang_seconds=inventory.healing.hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
             patience=routing.zone(ref).patience,
             seat=routing.seat,
+            certificate_seconds=seconds_of(inventory.certificates.lifetime)
+            if description.role == "authority"
+            else None,
             via=routing.via(ref),
             offers=routing.offers(ref),
             forwards=routing.forwards(ref),

@@ -47,10 +47,12 @@ def reason_to_split(terms: Terms, current: Sharing | None, held: Holdings) -> st
     return ""
 
 
-def sharing_order(terms: Terms, current: Sharing | None, held: Holdings) -> SharingOrder | None:
+def sharing_order(
+    terms: Terms, current: Sharing | None, held: Holdings, rotate: bool = False
+) -> SharingOrder | None:
     """None when there is nothing to do."""
     before = [holder.site for holder in current.holders] if current else []
-    split = bool(reason_to_split(terms, current, held))
+    split = rotate or bool(reason_to_split(terms, current, held))
     holders = _choose(terms.site, before, held) if split else before
     if len(holders) < terms.threshold:
         raise Problem(
@@ -58,12 +60,18 @@ def sharing_order(terms: Terms, current: Sharing | None, held: Holdings) -> Shar
             f"and the threshold is {terms.threshold}",
             "get the key servers running, then try again",
         )
-    known = (terms.servers.get(one) for one in dict.fromkeys(holders + before))
+    # Any member may still hold a share of an earlier key, and is to be asked until it has wiped it.
+    others = list(terms.servers) if rotate else []
+    known = (terms.servers.get(one) for one in dict.fromkeys(holders + before + others))
     addresses = tuple(filter(None, known))
     if current and not split and addresses == current.holders:
         return None
     return SharingOrder(
-        threshold=terms.threshold, holders=tuple(holders), addresses=addresses, split=split
+        threshold=terms.threshold,
+        holders=tuple(holders),
+        addresses=addresses,
+        split=split,
+        rotate=rotate,
     )
 
 

@@ -19,6 +19,7 @@ class Root:
         self._folder = home.folder / "trust"
         self.ca_file = self._folder / "ca.pem"
         self._site_key, self._site_chain = self._folder / "site.key", self._folder / "site.pem"
+        self._oldest = self._folder / "oldest-generation"
 
     @property
     def ca(self) -> str:
@@ -44,8 +45,35 @@ class Root:
             "restore that folder from a backup",
         )
 
-    def certify_registry(self, request: str) -> str:
-        return self._issuer().intermediate(self._vo, certificates.requested_key(request))
+    def certify_registry(self, request: str, after: int = 0) -> str:
+        key, after = certificates.requested_key(request), max(after, self.oldest_generation())
+        return self._issuer().intermediate(self._vo, key, after)
+
+    def oldest_generation(self) -> int:
+        """Commands believe no certificate from an intermediate before this one."""
+        try:
+            return int(read_if_present(self._oldest) or 0)
+        except ValueError:
+            raise self._lost() from None
+
+    def retire_before(self, generation: int) -> None:
+        if generation > self.oldest_generation():
+            write_whole(self._oldest, b"%d" % generation)
+
+    def is_retired(self, chain: bytes) -> bool:
+        try:
+            issuer = x509.load_pem_x509_certificate(chain).issuer
+        except ValueError:
+            return False
+        return certificates.generation_of(issuer) < self.oldest_generation()
+
+    def site_chain_is_due(self, generation: int) -> bool:
+        try:
+            own = x509.load_pem_x509_certificate(read_if_present(self._site_chain) or b"")
+        except ValueError:
+            return True
+        superseded = certificates.generation_of(own.issuer) < generation
+        return superseded or certificates.seconds_to_renewal(own) < 0
 
     def site_key(self) -> certificates.PrivateKey:
         """At a joined site, its admin's. There is no root key there."""
@@ -58,14 +86,19 @@ class Root:
         write_whole(self.ca_file, ca.encode(), mode=0o644)
 
     def operator_tls(self) -> ssl.SSLContext:
+        if self._site_key.exists():
+            return self.tls(self._site_chain, self._site_key)
         try:
-            if self._site_key.exists():
-                return certificates.tls_context(
-                    self.ca, self._site_chain, self._site_key, server=False
-                )
-            return certificates.tls_context(self.ca, self._operator_file(), None, server=False)
+            return self.tls(self._operator_file())
+        except ValueError:
+            raise self._lost() from None
+
+    def tls(self, chain: Path | None = None, key: Path | None = None) -> ssl.SSLContext:
+        try:
+            context = certificates.tls_context(self.ca, chain, key, server=False)
         except (ssl.SSLError, FileNotFoundError, ValueError, TypeError):
             raise self._lost() from None
+        return certificates.refusing_retired(context, self.oldest_generation)
 
     def _operator_file(self) -> Path:
         """The lead's own key and certificate, which the root renews without the registry."""

@@ -22,6 +22,7 @@ from . import (
     integrity,
     inventory,
     join,
+    rotate,
     site,
     token,
     upkeep,
@@ -49,13 +50,16 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
         integrity.reindex,
         integrity.scrub,
     ],
-    "Use": [token.token, data.store, find.find, data.get, data.delete],
+    "Use": [data.store, find.find, data.get, data.delete],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 app.add_typer(site.app, name="site", rich_help_panel="Deploy")
 app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
+app.add_typer(rotate.keys, name="keys", rich_help_panel="Keep running")
+app.add_typer(rotate.ca, name="ca", rich_help_panel="Keep running")
+app.add_typer(token.app, name="token", rich_help_panel="Use")
 app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 

@@ -1,12 +1,13 @@
 """Options that several commands share."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tesela_services.contract.errors import BadInput
+
+from ..spec.durations import seconds_of
 
 DEFAULT_INVENTORY = Path("federation.yaml")
 FAILED, PARTIAL = 1, 3
@@ -19,8 +20,7 @@ Yes = Annotated[bool, typer.Option("--yes", "-y", help="Agree, without being ask
 
 
 def seconds_in(lifetime: str, most: int) -> int:
-    found = re.fullmatch(r"([0-9]{1,9}) *([smhd])", lifetime.strip().lower())
-    seconds = int(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[found[2]] if found else 0
+    seconds = seconds_of(lifetime)
     if not 0 < seconds <= most:
         raise BadInput(
             f"cannot use {lifetime!r} as a lifetime", f"write one from 1s to {most // 86400}d"

@@ -4,10 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from tesela_services.contract.certificates import SERVICE_LIFETIME
 from tesela_services.contract.config import HANG_SECONDS
 from tesela_services.contract.messages import MAX_KEY_HOLDERS
 from tesela_services.contract.names import CENTRE
 
+from .durations import seconds_of
 from .fields import (
     AeTitle,
     AnyCase,
@@ -27,6 +29,7 @@ from .pacs import Certificates, Pacs, Peer
 
 MAX_SITES = 500
 MAX_REPLICAS = 32
+MIN_CERTIFICATE_SECONDS, MAX_CERTIFICATE_DAYS = 3, 366
 JOINED = "joined"  # the target of a place that somebody else runs
 MACHINE = "machine"  # stands where a service's name would, for a place's machine itself
 _MAKE_MACHINES = ("kvm", "aws")  # one for each place, unless places name the same
@@ -195,6 +198,22 @@ class Healing(Section):
     )
 
 
+def _lifetime(value: object) -> object:
+    if not MIN_CERTIFICATE_SECONDS <= seconds_of(str(value)) <= MAX_CERTIFICATE_DAYS * 86400:
+        raise mistake(
+            "cannot use that as the lifetime of certificates",
+            f"write one from {MIN_CERTIFICATE_SECONDS}s to {MAX_CERTIFICATE_DAYS}d, such as 12h",
+        )
+    return value
+
+
+class Renewal(Section):
+    lifetime: Annotated[str, BeforeValidator(_lifetime)] = Field(
+        f"{SERVICE_LIFETIME.days}d",
+        description="Of services' certificates, which are renewed after a third of it.",
+    )
+
+
 class Inventory(Section):
     vo: Name = Field(description="The name of the virtual organisation.")
     target: Target = Field(
@@ -202,6 +221,7 @@ class Inventory(Section):
         description="The default for the centre and every site.",
     )
     keys: Keys = Field(default_factory=lambda: Keys(threshold=2))
+    certificates: Renewal = Field(default_factory=lambda: Renewal.model_validate({}))
     healing: Healing = Field(default_factory=lambda: Healing.model_validate({}))
     centre: Centre = Field(default_factory=lambda: Centre.model_validate({}))
     sites: Annotated[dict[Name, Site], NamesOrMapping] = {}

@@ -58,14 +58,18 @@ class Caller:
     """Checks that each answer comes from the very service that was meant.
 
     It uses a proxy only where its router names one, never one from the environment.
+    Connections are kept for each TLS context, so a new one from `tls` leaves the old ones behind.
     """
 
     patience = 1  # how many times longer it waits, where services are emulated
 
-    def __init__(self, vo: str, tls: ssl.SSLContext, router: Router = directly) -> None:
+    def __init__(
+        self, vo: str, tls: ssl.SSLContext | Callable[[], ssl.SSLContext], router: Router = directly
+    ) -> None:
         self._vo, self._router = vo, router
+        self._tls = tls if callable(tls) else lambda: tls
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=tls, limit=0),
+            connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
             read_bufsize=1 << 18,
         )
@@ -84,6 +88,7 @@ class Caller:
         headers: Mapping[str, str] | None = None,
         deadline: float | None = DEADLINE,
         accept: tuple[int, ...] = (),
+        way: Way | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Yield a response whose status is a success or in `accept`.
 
@@ -94,7 +99,7 @@ class Caller:
             connect=CONNECT_DEADLINE * self.patience,
             sock_read=SILENCE_DEADLINE * self.patience,
         )
-        way = await self._router(to)
+        way = way or await self._router(to)
         try:
             async with self._session.request(
                 method,
@@ -103,6 +108,7 @@ class Caller:
                 data=data,
                 headers=headers,
                 timeout=timeout,
+                ssl=self._tls(),
                 server_hostname=tls_name(self._vo, to),
                 allow_redirects=False,
             ) as response:
@@ -122,15 +128,15 @@ class Caller:
                     way.url(path),
                     proxy=way.proxy,
                     server_hostname=tls_name(self._vo, to),
+                    ssl=self._tls(),
                     heartbeat=heartbeat,
                     timeout=aiohttp.ClientWSTimeout(ws_close=1),
                 )
         except aiohttp.WSServerHandshakeError as error:
-            why = (
-                "it was revoked, so the site is no member"
-                if error.status == 403
-                else f"status {error.status}"
-            )
+            why = {
+                401: "its certificate has expired, or is from a retired intermediate CA",
+                403: "it was revoked, so the site is no member",
+            }.get(error.status, f"status {error.status}")
             raise Refused(error.status, f"{to} does not take this link: {why}") from None
         except _FAILURES as error:
             raise await self._unreachable(to, way, error) from None

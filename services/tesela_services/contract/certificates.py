@@ -1,16 +1,20 @@
 """Making and reading the X.509 certificates of a VO."""
 
+import hashlib
 import ipaddress
 import ssl
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from .errors import BadInput
@@ -22,10 +26,13 @@ INTERMEDIATE_LIFETIME = timedelta(days=5 * 365)
 # A site's admin may run no command for years, and nothing else could renew theirs.
 SITE_OPERATOR_LIFETIME = INTERMEDIATE_LIFETIME
 SERVICE_LIFETIME = timedelta(days=30)
+# Intermediates are numbered in rising order. The root counts as one that is never superseded.
+ROOT_GENERATION = 1 << 62
 
 PrivateKey = ec.EllipticCurvePrivateKey
 PublicKey = ec.EllipticCurvePublicKey
 _PEM = serialization.Encoding.PEM
+_ROOT_TITLE = "Tesela root of "
 
 
 def new_key() -> PrivateKey:
@@ -81,18 +88,65 @@ def is_current(certificate: x509.Certificate) -> bool:
     return datetime.now(UTC) < certificate.not_valid_after_utc
 
 
+def issued(certificate: x509.Certificate) -> datetime:
+    return certificate.not_valid_before_utc + CLOCK_SKEW
+
+
 def seconds_to_renewal(certificate: x509.Certificate) -> float:
     """Renewal is due after a third of its life, which leaves two thirds for trouble."""
-    issued = certificate.not_valid_before_utc + CLOCK_SKEW
-    due = issued + (certificate.not_valid_after_utc - issued) / 3
+    due = issued(certificate) + (certificate.not_valid_after_utc - issued(certificate)) / 3
     return (due - datetime.now(UTC)).total_seconds()
 
 
-def _subject(vo: str, title: str) -> x509.Name:
+def generation_of(authority: x509.Name) -> int:
+    """A chain verifies only if this name is the one that the root signed, so it cannot lie."""
+    for number in authority.get_attributes_for_oid(NameOID.SERIAL_NUMBER):
+        return int(number.value)
+    titles = authority.get_attributes_for_oid(NameOID.COMMON_NAME)
+    return ROOT_GENERATION if any(str(t.value).startswith(_ROOT_TITLE) for t in titles) else 0
+
+
+def key_id(key: CertificatePublicKeyTypes) -> str:
+    info = serialization.PublicFormat.SubjectPublicKeyInfo
+    return hashlib.sha256(key.public_bytes(serialization.Encoding.DER, info)).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Shown:
+    """What the certificate at the other end of a connection says."""
+
+    holder: Identity | None
+    names: tuple[x509.GeneralName, ...]
+    serial: int
+    key: str
+    generation: int
+    expires: float
+
+
+@lru_cache(maxsize=4096)
+def shown(der: bytes) -> Shown:
+    certificate = x509.load_der_x509_certificate(der)
+    try:
+        names = names_in(certificate)
+    except x509.ExtensionNotFound:
+        names = []
+    uris = [name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)]
+    return Shown(
+        holder=Identity.from_uri(uris[0]) if len(uris) == 1 else None,
+        names=tuple(names),
+        serial=certificate.serial_number,
+        key=key_id(certificate.public_key()),
+        generation=generation_of(certificate.issuer),
+        expires=certificate.not_valid_after_utc.timestamp(),
+    )
+
+
+def _subject(vo: str, title: str, *more: x509.NameAttribute[str]) -> x509.Name:
     return x509.Name(
         [
             x509.NameAttribute(NameOID.ORGANIZATION_NAME, vo),
             x509.NameAttribute(NameOID.COMMON_NAME, title[:64]),
+            *more,
         ]
     )
 
@@ -137,7 +191,7 @@ class Issuer:
     @classmethod
     def new_root(cls, vo: str) -> Self:
         key = new_key()
-        subject = _subject(vo, f"Tesela root of {vo}")
+        subject = _subject(vo, _ROOT_TITLE + vo)
         draft = _draft(subject, key.public_key(), ROOT_LIFETIME, None, depth=1)
         return cls(key, _signed(draft, key, subject))
 
@@ -149,8 +203,14 @@ class Issuer:
     def pem(self) -> str:
         return self.certificate.public_bytes(_PEM).decode()
 
-    def intermediate(self, vo: str, key: PublicKey) -> str:
-        subject = _subject(vo, f"Tesela registry of {vo}")
+    @property
+    def generation(self) -> int:
+        return generation_of(self.certificate.subject)
+
+    def intermediate(self, vo: str, key: PublicKey, after: int = 0) -> str:
+        """Numbered by the clock, so that it outranks those that a restored registry forgot."""
+        number = x509.NameAttribute(NameOID.SERIAL_NUMBER, str(max(int(time.time()), after + 1)))
+        subject = _subject(vo, f"Tesela registry of {vo}", number)
         draft = _draft(subject, key, INTERMEDIATE_LIFETIME, None, depth=0)
         return _signed(draft, self.key, self.certificate.subject).public_bytes(_PEM).decode()
 
@@ -193,4 +253,21 @@ def tls_context(ca: str, chain: Path | None, key: Path | None, *, server: bool) 
     if server:
         # People come with a token instead. A certificate that is shown must verify.
         context.verify_mode = ssl.CERT_OPTIONAL
+        # A resumed session stands on the certificates of its first handshake, however old.
+        context.num_tickets = 0
     return context
+
+
+def refusing_retired(client: ssl.SSLContext, oldest: Callable[[], int]) -> ssl.SSLContext:
+    """Fail the handshake, so that nothing is sent, if an intermediate before `oldest` vouches."""
+
+    class Checked(ssl.SSLObject):
+        def do_handshake(self) -> None:
+            super().do_handshake()
+            if shown(self.getpeercert(binary_form=True) or b"").generation < oldest():
+                error = ssl.SSLCertVerificationError()
+                error.verify_message = "it is from a retired intermediate CA"
+                raise error
+
+    client.sslobject_class = Checked
+    return client

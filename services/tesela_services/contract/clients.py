@@ -10,25 +10,32 @@ from .messages import (
     Answer,
     Block,
     BlockOrder,
+    Candidate,
     Certificate,
+    Chain,
+    Dealt,
     Directory,
     Enrolment,
+    Greeting,
     Held,
     IndexAnswer,
     IndexPosition,
     IndexQuery,
     IndexUpdate,
     Query,
+    Readmission,
     Redemption,
     Renewal,
     Share,
-    Sharing,
     SharingOrder,
     Status,
+    Succession,
     TemplateVersion,
     Ticket,
     TicketOrder,
     Token,
+    TokenChoice,
+    TokenList,
     TokenOrder,
     Trust,
 )
@@ -59,6 +66,30 @@ class RegistryClient(Client):
 
     async def token(self, order: TokenOrder) -> Token:
         return await self.caller.ask(Token, self.to, "POST", "/v1/tokens", order)
+
+    async def tokens(self) -> TokenList:
+        return await self.caller.ask(TokenList, self.to, "GET", "/v1/tokens")
+
+    async def revoke(self, choice: TokenChoice) -> TokenList:
+        return await self.caller.ask(TokenList, self.to, "POST", "/v1/tokens/revocations", choice)
+
+    async def candidate(self) -> Candidate:
+        return await self.caller.ask(Candidate, self.to, "POST", "/v1/authority/candidate")
+
+    async def install(self, chain: str) -> None:
+        await self.caller.send(self.to, "PUT", "/v1/authority", Chain(chain=chain))
+
+    async def succession(self) -> Succession:
+        return await self.caller.ask(Succession, self.to, "GET", "/v1/authority")
+
+    async def retire(self) -> None:
+        await self.caller.send(self.to, "POST", "/v1/authority/retirement")
+
+    async def greeting(self, deadline: float = DEADLINE) -> Greeting:
+        return await self.caller.ask(Greeting, self.to, "GET", "/v1/greeting", deadline=deadline)
+
+    async def readmit(self, order: Readmission) -> str:
+        return (await self.caller.ask(Chain, self.to, "POST", "/v1/readmissions", order)).chain
 
     async def publish(self, directory: Directory) -> None:
         await self.caller.send(self.to, "PUT", "/v1/directory", directory)
@@ -139,8 +170,8 @@ class SearchClient(Client):
 
 
 class StorageClient(SearchClient):
-    async def share_key(self, order: SharingOrder) -> Sharing:
-        return await self.caller.ask(Sharing, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
+    async def share_key(self, order: SharingOrder) -> Dealt:
+        return await self.caller.ask(Dealt, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
 
     async def prove_key(self) -> None:
         await self.caller.send(self.to, "POST", "/v1/key/proof")

@@ -49,7 +49,13 @@ class Trust(Record):
     token_key: str
     # For "site/service" or "site/*": certificates with a serial number up to this one are revoked.
     revoked: dict[str, int] = {}
+    revoked_tokens: tuple[str, ...] = ()  # the ids of those that have yet to expire
     groups: dict[str, tuple[str, ...]] = {}
+    certificate_seconds: int | None = None
+    generation: int = 0  # of the intermediate that signs now
+    oldest_generation: int = 0  # those before it are retired
+    # The key of each joined site's admin, whose certificate outlasts its intermediate's retirement.
+    admins: dict[str, str] = {}
 
     @property
     def version(self) -> str:
@@ -74,12 +80,38 @@ class Certificate(Model):
     trust: Trust
 
 
+class Readmission(Renewal):
+    site: Name
+
+
+class Chain(Model):
+    chain: str
+
+
+class Candidate(Model):
+    """The request of the registry's next intermediate, and the generation that it must follow."""
+
+    request: str
+    after: int
+
+
+class Succession(Model):
+    """How far the members have moved to the present intermediate."""
+
+    generation: int
+    oldest_generation: int
+    expires: float
+    behind: dict[str, float]  # the members on an older one, each with its certificate's end
+
+
 class Greeting(Model):
     """What the registry tells anyone, so that a newcomer can check its invitation and its clock."""
 
     vo: str
     ca: str
     time: float
+    generation: int = 0
+    oldest_generation: int = 0
 
 
 class TicketOrder(Model):
@@ -110,9 +142,33 @@ class TokenOrder(Model):
 
 
 class Token(Model):
+    id: str
     token: str
     role: UserRole
     expires: str
+
+
+class TokenEntry(Model):
+    """What the registry keeps of a token, which is not enough to use it."""
+
+    id: str
+    user: str
+    role: UserRole
+    groups: tuple[str, ...]
+    issued: str
+    expires: str
+    revoked: bool
+
+
+class TokenList(Model):
+    tokens: list[TokenEntry]
+
+
+class TokenChoice(Model):
+    """One token, or all of one user's."""
+
+    id: str = ""
+    user: str = ""
 
 
 class BlockOrder(Model):
@@ -138,6 +194,11 @@ class Sharing(Model):
     id: Hex
     threshold: int
     holders: tuple[Address, ...]
+    key: str = ""  # the id of the key that was split
+
+
+class Dealt(Sharing):
+    unwiped: tuple[str, ...] = ()  # the places that still hold a share of an earlier sharing
 
 
 class SharingOrder(Model):
@@ -147,6 +208,7 @@ class SharingOrder(Model):
     addresses: tuple[Address, ...]
     # False corrects the holders' addresses and keeps the shares.
     split: bool = True
+    rotate: bool = False  # split a new key, which takes the place of the old
 
 
 class Load(Model):
@@ -176,6 +238,7 @@ class Status(Model):
     expires: float | None = None  # its certificate, in seconds since 1970
     issued: float | None = None
     authority_expires: float | None = None  # the intermediate's
+    trust: str = ""  # the version that it has on its disk
     cut: bool = False
     replicas: tuple[Load, ...] = ()
 

@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import logging
+import ssl
 
 import asyncssh
 
@@ -12,6 +14,8 @@ from ..tunnel import carrier
 from ..tunnel.switch import switch
 
 log = logging.getLogger(__name__)
+
+_RENEWAL_SECONDS = 0.25
 
 
 class Link:
@@ -36,6 +40,7 @@ class Link:
     async def _connected(self) -> None:
         proxy = self._node.config.settings.get("proxy")
         way = Way(self._relay.host, self._relay.port, str(proxy) if proxy else None)
+        tls = self._node.standing.client_tls
         opening = self._node.caller.websocket(
             self._relay, way, carrier.PATH, carrier.HEARTBEAT_SECONDS
         )
@@ -56,7 +61,20 @@ class Link:
                 return
             self._tunnel, self.trouble = tunnel, ""
             log.info("connected to the centre at %s", self._relay.authority)
-            await tunnel.wait_closed()
+            showing = asyncio.create_task(self._show_renewals(way, tls))
+            try:
+                await tunnel.wait_closed()
+            finally:
+                showing.cancel()
+
+    async def _show_renewals(self, way: Way, shown: ssl.SSLContext) -> None:
+        """The relay ends a tunnel when the last certificate that it saw of this link does."""
+        while True:
+            await asyncio.sleep(_RENEWAL_SECONDS)
+            if (tls := self._node.standing.client_tls) is not shown:
+                with contextlib.suppress(Problem):
+                    async with self._node.caller.open(self._relay, "PUT", carrier.PATH, way=way):
+                        shown = tls
 
     async def _inbound(self, reader: object, writer: object) -> None:
         await switch(self._vo, (reader, writer), self._to_own)

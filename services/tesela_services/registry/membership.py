@@ -1,48 +1,58 @@
 """The registry's books: what it certified, whom it gave tokens, who is listed, who is revoked."""
 
-import secrets
 import sqlite3
 import time
-from datetime import UTC, datetime
+from datetime import timedelta
 from pathlib import Path
 
-import jwt
 from cryptography import x509
-from cryptography.hazmat.primitives import serialization
 
 from ..contract import certificates
-from ..contract.certificates import SERVICE_LIFETIME, SITE_OPERATOR_LIFETIME
-from ..contract.errors import BadInput
-from ..contract.messages import Directory, Redemption, Token, TokenOrder, Trust
+from ..contract.certificates import SITE_OPERATOR_LIFETIME
+from ..contract.errors import BadInput, Refused
+from ..contract.messages import (
+    Directory,
+    Readmission,
+    Redemption,
+    Succession,
+    Token,
+    TokenOrder,
+    Trust,
+)
 from ..contract.names import CENTRE, OPERATOR, Identity
-from ..runtime.access import TOKEN_ALGORITHM
 from ..runtime.database import Database
-from . import invitations
+from . import invitations, tokens
+from .authority import Authority
 
 _MIGRATIONS = [
-    """
+    f"""
     CREATE TABLE documents (name TEXT PRIMARY KEY, content BLOB);
-    CREATE TABLE certificates (serial INTEGER PRIMARY KEY, member TEXT);
+    CREATE TABLE certificates (
+        member TEXT PRIMARY KEY, serial INTEGER, generation INTEGER, expires REAL
+    );
     CREATE TABLE revocations (member TEXT PRIMARY KEY, up_to_serial INTEGER);
-    CREATE TABLE tokens (id TEXT PRIMARY KEY, user TEXT, role TEXT, expires INTEGER);
+    CREATE TABLE admins (site TEXT PRIMARY KEY, key TEXT);
     CREATE TABLE arrivals (site TEXT PRIMARY KEY);
+    {tokens.SCHEMA};
+    {invitations.SCHEMA}
     """
-    + invitations.SCHEMA
 ]
+# Documents that hold a generation: the last that was rotated to, and the oldest that is accepted.
+_ROTATED, _OLDEST = "rotated generation", "oldest generation"
 
 
 class Membership:
-    def __init__(self, path: Path, vo: str, issuer: certificates.Issuer) -> None:
+    """`trust` is as of the last `refresh`."""
+
+    def __init__(self, path: Path, vo: str, authority: Authority, lifetime: timedelta) -> None:
         self._database = Database(path, _MIGRATIONS)
         self.invitations = invitations.Invitations(self._database)
-        self._vo = vo
-        self._issuer = issuer
-        self._token_key = certificates.load_key(
-            self._document("token key", certificates.key_pem(certificates.new_key()))
-        )
+        self._vo, self._authority, self._lifetime = vo, authority, lifetime
+        token_key = self._document("token key", certificates.key_pem(certificates.new_key()))
+        self.tokens = tokens.Tokens(self._database, vo, certificates.load_key(token_key))
         empty = Directory().model_dump_json().encode()
         self.directory = Directory.parse(self._document("directory", empty), path)
-        self.trust = self._read_trust()
+        self.refresh()
 
     def _document(self, name: str, initial: bytes) -> bytes:
         self._database.rows("INSERT OR IGNORE INTO documents VALUES (?, ?)", name, initial)
@@ -50,35 +60,61 @@ class Membership:
             self._database.rows("SELECT content FROM documents WHERE name = ?", name)[0][0]
         )
 
-    def _read_trust(self) -> Trust:
-        public = self._token_key.public_key().public_bytes(
-            serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
-        )
-        rows = self._database.rows("SELECT member, up_to_serial FROM revocations ORDER BY member")
-        return Trust(
-            token_key=public.decode(),
-            revoked={row[0]: row[1] for row in rows},
+    def _note_generation(self, name: str, generation: int) -> None:
+        self._database.rows("REPLACE INTO documents VALUES (?, ?)", name, b"%d" % generation)
+
+    def refresh(self) -> None:
+        def pairs(table: str) -> list[sqlite3.Row]:
+            return self._database.rows(f"SELECT * FROM {table} ORDER BY 1")
+
+        self._rotated = int(self._document(_ROTATED, b"0"))
+        self.trust = Trust(
+            token_key=self.tokens.public_key,
+            revoked={row[0]: row[1] for row in pairs("revocations")},
+            revoked_tokens=self.tokens.revoked(),
             groups=self.directory.groups,
+            certificate_seconds=int(self._lifetime.total_seconds()),
+            generation=self._authority.issuer.generation,
+            oldest_generation=int(self._document(_OLDEST, b"0")),
+            admins={row[0]: row[1] for row in pairs("admins")},
         )
 
     def certify(self, identity: Identity, request: str, names: list[x509.GeneralName]) -> str:
         key = certificates.requested_key(request)
+        lifetime = SITE_OPERATOR_LIFETIME if identity.service == OPERATOR else self._lifetime
         with self._database.transaction() as db:
             # Serial numbers only grow, so one number revokes all that a member was ever given.
-            serial = max(time.time_ns(), _last_serial(db) + 1)
-            db.execute("INSERT INTO certificates VALUES (?, ?)", (serial, str(identity)))
-        lifetime = SITE_OPERATOR_LIFETIME if identity.service == OPERATOR else SERVICE_LIFETIME
-        return self._issuer.leaf(identity, key, names, lifetime, serial)
+            serial, issuer = max(time.time_ns(), _last_serial(db) + 1), self._authority.issuer
+            db.execute(
+                "REPLACE INTO certificates VALUES (?, ?, ?, ?)",
+                (str(identity), serial, issuer.generation, time.time() + lifetime.total_seconds()),
+            )
+        return issuer.leaf(identity, key, names, lifetime, serial)
 
     def admit(self, order: Redemption) -> str:
         """A site's operator certificate. Whoever had the site before is revoked."""
-        key = certificates.requested_key(order.request).public_numbers()
-        if self.invitations.redeem(order.site, order.secret, f"{key.x:x}"):
-            with self._database.transaction() as db:
+        key = certificates.requested_key(order.request)
+        first = self.invitations.redeem(order.site, order.secret, f"{key.public_numbers().x:x}")
+        with self._database.transaction() as db:
+            if first:
                 _revoke(db, [f"{order.site}/*"])
-            self.trust = self._read_trust()
-        identity = Identity(vo=self._vo, site=order.site, service=OPERATOR)
-        return self.certify(identity, order.request, certificates.alternative_names(identity, ()))
+            db.execute("REPLACE INTO admins VALUES (?, ?)", (order.site, certificates.key_id(key)))
+        return self._certify_admin(order.site, order.request)
+
+    def readmit(self, order: Readmission) -> str:
+        """The key that a site joined with is its admin's proof, whatever became of the chain."""
+        key = certificates.key_id(certificates.requested_key(order.request))
+        if self.trust.admins.get(order.site) != key:
+            raise Refused(
+                403,
+                f"cannot renew the certificate of the admin of {order.site}: the key is not theirs",
+                "ask the VO's lead for a new invitation",
+            )
+        return self._certify_admin(order.site, order.request)
+
+    def _certify_admin(self, site: str, request: str) -> str:
+        identity = Identity(vo=self._vo, site=site, service=OPERATOR)
+        return self.certify(identity, request, certificates.alternative_names(identity, ()))
 
     def token(self, order: TokenOrder) -> Token:
         if unknown := set(order.groups) - self.directory.groups.keys():
@@ -86,24 +122,28 @@ class Membership:
                 f"there is no group called {min(unknown)}",
                 "add it under `groups:`, and run `tesela up`",
             )
-        now, token_id = int(time.time()), secrets.token_hex(8)
-        expires = now + order.seconds
-        self._database.rows(
-            "INSERT INTO tokens VALUES (?, ?, ?, ?)", token_id, order.user, order.role, expires
-        )
-        claims = {
-            "jti": token_id,
-            "aud": self._vo,
-            "sub": order.user,
-            "role": order.role,
-            "groups": order.groups,
-            "nbf": now - int(certificates.CLOCK_SKEW.total_seconds()),
-            "exp": expires,
-        }
-        return Token(
-            token=jwt.encode(claims, self._token_key, TOKEN_ALGORITHM),
-            role=order.role,
-            expires=datetime.fromtimestamp(expires, UTC).isoformat(),
+        return self.tokens.issue(order)
+
+    def rotate(self, chain: str) -> None:
+        self._authority.install(chain)
+        self._note_generation(_ROTATED, self._authority.issuer.generation)
+
+    @property
+    def is_retiring(self) -> bool:
+        return self.trust.oldest_generation < self._rotated
+
+    def retire(self, before: int) -> None:
+        self._note_generation(_OLDEST, max(before, self.trust.oldest_generation))
+
+    def succession(self) -> Succession:
+        issuer, listed = self._authority.issuer, {str(one) for one in self.directory.members}
+        sql = "SELECT member, expires FROM certificates WHERE generation < ? AND expires > ?"
+        rows = self._database.rows(sql, issuer.generation, time.time())
+        return Succession(
+            generation=issuer.generation,
+            oldest_generation=self.trust.oldest_generation,
+            expires=issuer.certificate.not_valid_after_utc.timestamp(),
+            behind={member: end for member, end in rows if member in listed},
         )
 
     def publish(self, directory: Directory) -> None:
@@ -114,11 +154,11 @@ class Membership:
             _revoke(db, [*({*map(str, old)} - {*map(str, new)}), *(f"{site}/*" for site in sites)])
             for site in sites:
                 db.execute("DELETE FROM arrivals WHERE site = ?", [site])
+                db.execute("DELETE FROM admins WHERE site = ?", [site])
                 db.execute("UPDATE invitations SET withdrawn = 1 WHERE site = ?", [site])
             arrived = {row[0] for row in db.execute("SELECT site FROM arrivals")}
             directory = _saved(db, directory, set(directory.joining) - arrived)
         self.directory = directory
-        self.trust = self._read_trust()
 
     def announce(self, directory: Directory) -> None:
         """Add members and take none away. New sites are awaited until the next `publish`."""

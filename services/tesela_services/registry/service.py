@@ -3,7 +3,8 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from datetime import timedelta
+from typing import TypeVar
 
 from aiohttp import web
 from cryptography import x509
@@ -13,34 +14,46 @@ from ..contract.clients import WATCH_SECONDS
 from ..contract.config import IDENTITY
 from ..contract.errors import BadInput, Refused
 from ..contract.messages import (
+    Candidate,
     Certificate,
+    Chain,
     Directory,
     Enrolment,
     Greeting,
+    Readmission,
     Redemption,
     Renewal,
+    Succession,
     Ticket,
     TicketOrder,
     Token,
+    TokenChoice,
+    TokenList,
     TokenOrder,
     Trust,
 )
 from ..contract.names import CENTRE, OPERATOR, TLS_SUFFIX, Identity
 from ..contract.probes import PROBE_USER
-from ..runtime.access import ANYONE, LEAD, member, role
+from ..runtime.access import ANYONE, LEAD, certificate_of, member, role
 from ..runtime.audit import Who
 from ..runtime.credentials import Credentials
 from ..runtime.node import Node
-from ..runtime.web import PRINCIPAL, Route, body, note
+from ..runtime.web import PRINCIPAL, Route, body, note, who_asks
+from .authority import Authority
 from .membership import Membership
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
+# For the last members to put their new certificates to use, and for requests that were under way.
+_GRACE_SECONDS = 4.0
+_FORGET_SECONDS = 60.0
+
 
 class Registry:
-    def __init__(self, node: Node, books: Membership) -> None:
+    def __init__(self, node: Node, books: Membership, authority: Authority) -> None:
         self._node = node
+        self._authority = authority
         self._books = books
         self._published = asyncio.Condition()
 
@@ -67,9 +80,10 @@ class Registry:
         await self._until(lambda: self._books.directory.version != request.query.get("known"))
         return self._books.directory
 
-    async def _change(self, change: Callable[[Any], T], argument: object) -> T:
+    async def _change(self, change: Callable[..., T], *arguments: object) -> T:
         async with self._published:
-            result = await asyncio.to_thread(change, argument)
+            result = await asyncio.to_thread(change, *arguments)
+            await asyncio.to_thread(self._books.refresh)
             self._published.notify_all()
         return result
 
@@ -90,7 +104,13 @@ class Registry:
         await self._change(self._books.announce, await body(request, Directory))
 
     async def get_greeting(self, request: web.Request) -> Greeting:
-        return Greeting(vo=self._node.me.vo, ca=self._node.config.ca, time=time.time())
+        return Greeting(
+            vo=self._node.me.vo,
+            ca=self._node.config.ca,
+            time=time.time(),
+            generation=self._books.trust.generation,
+            oldest_generation=self._books.trust.oldest_generation,
+        )
 
     async def post_invitation(self, request: web.Request) -> Ticket:
         order = await body(request, TicketOrder)
@@ -109,6 +129,14 @@ class Registry:
         self._node.audit.note(Who(order.site, request.remote or ""), "join", order.site)
         return Certificate(chain=chain, trust=self._books.trust)
 
+    async def post_readmission(self, request: web.Request) -> Chain:
+        order = await body(request, Readmission)
+        async with self._published:  # so that it cannot slip past the site's removal
+            chain = await asyncio.to_thread(self._books.readmit, order)
+        who = Who(f"{order.site}/{OPERATOR}", request.remote or "")
+        self._node.audit.note(who, "admin", "renewed their certificate")
+        return Chain(chain=chain)
+
     async def post_arrival(self, request: web.Request) -> None:
         await self._change(self._books.arrive, _member(request).site)
 
@@ -124,10 +152,10 @@ class Registry:
 
     async def post_renewal(self, request: web.Request) -> Certificate:
         """A member gets the names that it has, and no others."""
-        identity = _member(request)
-        shown = request.get_extra_info("ssl_object").getpeercert(binary_form=True)
-        names = certificates.names_in(x509.load_der_x509_certificate(shown))
-        return await self._certify(identity, (await body(request, Renewal)).request, names)
+        shown = certificate_of(request)
+        assert shown is not None
+        order = await body(request, Renewal)
+        return await self._certify(_member(request), order.request, list(shown.names))
 
     async def _certify(
         self, identity: Identity, request: str, names: list[x509.GeneralName]
@@ -140,8 +168,48 @@ class Registry:
         order = await body(request, TokenOrder)
         token = await asyncio.to_thread(self._books.token, order)
         if order.user != PROBE_USER:
-            note(request, "admin", f"gave {order.user} a token as {order.role}")
+            note(request, "admin", f"gave {order.user} a token as {order.role}: {token.id}")
         return token
+
+    async def get_tokens(self, request: web.Request) -> TokenList:
+        return await asyncio.to_thread(self._books.tokens.current)
+
+    async def post_revocation(self, request: web.Request) -> TokenList:
+        revoked = await self._change(self._books.tokens.revoke, await body(request, TokenChoice))
+        for token in revoked.tokens:
+            note(request, "admin", f"revoked a token of {token.user}: {token.id}")
+        return revoked
+
+    async def forget_tokens(self) -> None:
+        await asyncio.sleep(_FORGET_SECONDS)
+        await self._change(self._books.tokens.forget_expired)
+
+    async def post_candidate(self, request: web.Request) -> Candidate:
+        return self._authority.candidate()
+
+    async def put_authority(self, request: web.Request) -> None:
+        await self._change(self._books.rotate, (await body(request, Chain)).chain)
+        note(request, "admin", "replaced the intermediate CA")
+
+    async def get_authority(self, request: web.Request) -> Succession:
+        return await asyncio.to_thread(self._books.succession)
+
+    async def post_retirement(self, request: web.Request) -> None:
+        await self._retire(who_asks(request), self._books.trust.generation)
+
+    async def retire_when_unused(self) -> None:
+        await self._until(lambda: self._books.is_retiring)
+        if self._books.is_retiring:
+            succession = await asyncio.to_thread(self._books.succession)
+            await asyncio.sleep(
+                0.5 if succession.behind else _GRACE_SECONDS * self._node.config.patience
+            )
+            if self._books.is_retiring and not succession.behind:
+                await self._retire(Who(str(self._node.me), ""), succession.generation)
+
+    async def _retire(self, who: Who, before: int) -> None:
+        await self._change(self._books.retire, before)
+        self._node.audit.note(who, "admin", "retired the earlier intermediate CAs")
 
 
 def _member(request: web.Request) -> Identity:
@@ -151,19 +219,19 @@ def _member(request: web.Request) -> Identity:
 
 
 async def main(node: Node) -> None:
-    # What the operator signs for this service is the intermediate authority.
-    authority = Credentials(node.home / IDENTITY)
-    await authority.await_operator()
-    issuer = certificates.Issuer.load(
-        authority.key_file.read_bytes(), authority.chain_file.read_bytes()
-    )
-    books = Membership(node.data / "membership.sqlite", node.me.vo, issuer)
-    registry = Registry(node, books)
+    authority = Authority(node.home / IDENTITY, node.config.ca)
+    await authority.open()
+    seconds = node.config.certificate_seconds
+    lifetime = timedelta(seconds=seconds) if seconds else certificates.SERVICE_LIFETIME
+    books = Membership(node.data / "membership.sqlite", node.me.vo, authority, lifetime)
+    registry = Registry(node, books, authority)
     own = Credentials(node.home / IDENTITY / "tls")
     own.accept(await registry.renew(own.request()))
     node.present(own)
     await node.follow(registry)
     node.before_stopping.append(registry.release_watchers)
+    node.repeat("forgetting expired tokens", registry.forget_tokens)
+    node.repeat("retiring the old intermediate CA", registry.retire_when_unused)
     await node.serve(
         [
             Route("POST", "/v1/enrolments", member(OPERATOR), registry.post_enrolment),
@@ -175,6 +243,13 @@ async def main(node: Node) -> None:
             Route("PATCH", "/v1/directory", LEAD, registry.patch_directory),
             Route("POST", "/v1/renewals", member(), registry.post_renewal),
             Route("POST", "/v1/tokens", LEAD, registry.post_token),
+            Route("GET", "/v1/tokens", LEAD, registry.get_tokens),
+            Route("POST", "/v1/tokens/revocations", LEAD, registry.post_revocation),
+            Route("POST", "/v1/readmissions", ANYONE, registry.post_readmission),
+            Route("POST", "/v1/authority/candidate", LEAD, registry.post_candidate),
+            Route("PUT", "/v1/authority", LEAD, registry.put_authority),
+            Route("GET", "/v1/authority", LEAD, registry.get_authority),
+            Route("POST", "/v1/authority/retirement", LEAD, registry.post_retirement),
             Route("GET", "/v1/trust", member(), registry.get_trust),
             Route("GET", "/v1/directory", member() | role("admin"), registry.get_directory),
             Route("PUT", "/v1/directory", LEAD, registry.put_directory),
@@ -182,6 +257,6 @@ async def main(node: Node) -> None:
         lambda: {
             "directory": books.directory.listing,
             "awaited": books.directory.awaited,
-            "authority_expires": issuer.certificate.not_valid_after_utc.timestamp(),
+            "authority_expires": authority.issuer.certificate.not_valid_after_utc.timestamp(),
         },
     )

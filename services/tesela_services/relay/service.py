@@ -7,9 +7,10 @@ import asyncssh
 from aiohttp import web
 
 from ..contract.caller import CONNECT_DEADLINE
+from ..contract.certificates import Shown
 from ..contract.errors import Refused
 from ..contract.names import Ref
-from ..runtime.access import member
+from ..runtime.access import certificate_of, member
 from ..runtime.directory import Following
 from ..runtime.node import Node
 from ..runtime.pipes import Line, dial
@@ -56,6 +57,7 @@ class Relay:
         self._host_key = asyncssh.generate_private_key("ssh-ed25519")
         self._public = asyncio.Semaphore(MAX_PUBLIC_CONNECTIONS)
         self.tunnels: dict[str, asyncssh.SSHServerConnection] = {}
+        self._renewed: dict[str, Shown] = {}  # by site
 
     async def outside(self, reader: object, writer: asyncio.StreamWriter) -> None:
         """The public port leads to the registry, for joining, and to the relay's own routes."""
@@ -85,9 +87,14 @@ class Relay:
             )
         return None
 
+    async def renewed(self, request: web.Request) -> None:
+        caller, certificate = request[PRINCIPAL].member, certificate_of(request)
+        if caller and certificate:
+            self._renewed[caller.site] = certificate
+
     async def tunnel(self, request: web.Request) -> web.WebSocketResponse:
-        caller = request[PRINCIPAL].member
-        assert caller is not None
+        caller, certificate = request[PRINCIPAL].member, certificate_of(request)
+        assert caller is not None and certificate is not None
         websocket = web.WebSocketResponse(heartbeat=carrier.HEARTBEAT_SECONDS, compress=False)
         await websocket.prepare(request)
         async with carrier.as_socket(websocket) as line:
@@ -99,17 +106,20 @@ class Relay:
                     login_timeout=carrier.HANDSHAKE_SECONDS,
                     **carrier.SSH_OPTIONS,
                 )
-                await self._hold(request, caller.site, connection)
+                await self._hold(certificate, caller.site, connection)
         return websocket
 
     async def _hold(
-        self, request: web.Request, site: str, connection: asyncssh.SSHServerConnection
+        self, certificate: Shown, site: str, connection: asyncssh.SSHServerConnection
     ) -> None:
         log.info("%s has connected", site)
         try:
             while not connection.is_closed() and not self._node.stopping:
                 await asyncio.sleep(_REVOCATION_SECONDS)
-                self._node.standing.identify(request)
+                latest = self._renewed.get(site, certificate)
+                if latest.key == certificate.key and latest.serial > certificate.serial:
+                    certificate = latest
+                self._node.standing.holder_of(certificate)
         except Refused as refusal:
             log.warning("%s", refusal.message)
         finally:
@@ -124,6 +134,9 @@ async def main(node: Node) -> None:
     relay = Relay(node, directory)
     node.streams |= {"tunnel": relay.outside, "inner": relay.inside}
     await node.serve(
-        [Route("GET", carrier.PATH, member("link"), relay.tunnel)],
+        [
+            Route("GET", carrier.PATH, member("link"), relay.tunnel),
+            Route("PUT", carrier.PATH, member("link"), relay.renewed),
+        ],
         directory.facts,
     )

@@ -1,13 +1,14 @@
 """Who is calling, and the rules that routes admit callers by."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 import jwt
 from aiohttp import web
 
-from ..contract.certificates import CLOCK_SKEW
+from ..contract.certificates import CLOCK_SKEW, Shown, shown
 from ..contract.errors import Refused
 from ..contract.messages import Trust
 from ..contract.names import CENTRE, OPERATOR, Identity, UserRole
@@ -15,6 +16,7 @@ from ..contract.names import CENTRE, OPERATOR, Identity, UserRole
 TOKEN_ALGORITHM = "ES256"
 _RANKS = get_args(UserRole)
 _GET_A_TOKEN = "get one with `tesela token`, and send it as `Authorization: Bearer TOKEN`"
+_GET_A_CERTIFICATE = "`tesela up` gives it a new one"
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,16 @@ LEAD = member(OPERATOR, CENTRE)
 OWN_OPERATOR = Rule("the certificate of this site's operator", lambda p: bool(p.member and p.role))
 
 
+def certificate_of(request: web.Request) -> Shown | None:
+    connection = request.get_extra_info("ssl_object")
+    der = connection.getpeercert(binary_form=True) if connection else None
+    return shown(der) if der else None
+
+
 def identify(request: web.Request, me: Identity, trust: Trust, own_serial: int) -> Principal:
     """A token outranks the certificate, so the broker has only the rights of its user."""
-    certificate = request.get_extra_info("peercert")
-    holder = _holder(certificate, me, trust, own_serial) if certificate else None
+    certificate = certificate_of(request)
+    holder = holder_of(certificate, me, trust, own_serial) if certificate else None
     if header := request.headers.get("Authorization"):
         return _token_holder(header, me, trust)
     if holder is None:
@@ -90,16 +98,25 @@ def identify(request: web.Request, me: Identity, trust: Trust, own_serial: int) 
     return Principal("admin" if operates else None, holder, user=str(holder))
 
 
-def _holder(certificate: dict[str, Any], me: Identity, trust: Trust, own_serial: int) -> Identity:
-    uris = [value for kind, value in certificate.get("subjectAltName", ()) if kind == "URI"]
-    holder = Identity.from_uri(uris[0]) if len(uris) == 1 else None
+def holder_of(certificate: Shown, me: Identity, trust: Trust, own_serial: int) -> Identity:
+    """Asked for each request, since a connection can outlast what was true at its handshake.
+
+    403 says that the holder is no member, and 401 that it only needs a new certificate.
+    """
+    holder = certificate.holder
     if holder is None or holder.vo != me.vo:
         raise Refused(403, f"cannot accept the certificate: it names no member of {me.vo}")
     revoked = max(trust.revoked.get(name, 0) for name in (str(holder), f"{holder.site}/*"))
     # A site that was removed still works within itself, so that its admin can save its images.
     outcast = holder.site == me.site and own_serial <= trust.revoked.get(f"{me.site}/*", 0)
-    if int(certificate["serialNumber"], 16) <= revoked and not outcast:
-        raise Refused(403, f"cannot accept the certificate of {holder}: it is revoked")
+    cannot = f"cannot accept the certificate of {holder}"
+    if certificate.serial <= revoked and not outcast:
+        raise Refused(403, f"{cannot}: it is revoked")
+    if certificate.expires < time.time():
+        raise Refused(401, f"{cannot}: it has expired", _GET_A_CERTIFICATE)
+    known = holder.service == OPERATOR and trust.admins.get(holder.site) == certificate.key
+    if certificate.generation < trust.oldest_generation and not (known or outcast):
+        raise Refused(401, f"{cannot}: it is from a retired intermediate CA", _GET_A_CERTIFICATE)
     return holder
 
 
@@ -113,7 +130,7 @@ def _token_holder(header: str, me: Identity, trust: Trust) -> Principal:
             trust.token_key,
             algorithms=[TOKEN_ALGORITHM],
             audience=me.vo,
-            options={"require": ["exp", "nbf", "role"], "verify_iat": False},
+            options={"require": ["exp", "nbf", "role", "jti"], "verify_iat": False},
         )
     except jwt.ExpiredSignatureError:
         raise Refused(401, "cannot accept the token: it has expired", _GET_A_TOKEN) from None
@@ -127,6 +144,8 @@ def _token_holder(header: str, me: Identity, trust: Trust) -> Principal:
         raise Refused(
             401, f"cannot accept the token: {me.vo} did not issue it", _GET_A_TOKEN
         ) from None
+    if claims["jti"] in trust.revoked_tokens:
+        raise Refused(401, f"cannot accept the token {claims['jti']}: it is revoked", _GET_A_TOKEN)
     # By today's groups, so that a change reaches the tokens that are out already.
     groups = claims.get("groups")
     reach = (

@@ -38,6 +38,14 @@ class Credentials:
     def accept(self, chain: str) -> None:
         write_whole(self.chain_file, chain.encode())
 
+    def ask(self) -> None:
+        """Leave a request for the orchestrator. The health check fails for as long as it lies."""
+        if not self._request_file.exists():
+            write_whole(self._request_file, self.request().encode())
+
+    def stop_asking(self) -> None:
+        self._request_file.unlink(missing_ok=True)
+
     async def await_operator(self, names: list[x509.GeneralName] | None = None) -> None:
         """Unless certified already, leave a request for the orchestrator and await its answer."""
         if not self.certificate(names):
@@ -47,4 +55,4 @@ class Credentials:
             while not self.certificate(names):
                 await asyncio.sleep(pause)
                 pause = min(pause * 1.1, 0.5)
-        self._request_file.unlink(missing_ok=True)
+        self.stop_asking()

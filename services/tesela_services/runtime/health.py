@@ -13,6 +13,8 @@ def problem() -> str:
     if not config["ports"]:
         return ""
     ours = os.path.exists("identity/key.pem")
+    if ours and os.path.exists("identity/request.pem"):
+        return "it needs a new certificate"
     name = "https" if ours else next(iter(config["ports"]))
     port, bound = config["ports"][name], config["listen"][name]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound, bound)

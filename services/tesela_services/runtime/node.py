@@ -75,7 +75,7 @@ class Node:
 
     def present(self, credentials: Credentials) -> None:
         self.standing = Standing(self.config, credentials, self.home / TRUST)
-        self.caller = Caller(self.me.vo, self.standing.client_tls, self._way)
+        self.caller = Caller(self.me.vo, lambda: self.standing.client_tls, self._way)
         self.caller.patience = self.config.patience
 
     @property

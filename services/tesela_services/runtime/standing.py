@@ -1,10 +1,11 @@
 """A member's standing: its own certificate, and what it knows of whom else to trust."""
 
 import asyncio
+import contextlib
 import logging
 import ssl
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from aiohttp import web
 from cryptography import x509
@@ -13,10 +14,13 @@ from ..contract import certificates
 from ..contract.config import ServiceConfig
 from ..contract.errors import Refused
 from ..contract.messages import Trust
+from ..contract.names import Identity
 from . import access
 from .credentials import Credentials
 
 log = logging.getLogger(__name__)
+
+_BETWEEN_RENEWALS = 0.5  # With a clock that is far ahead, each new certificate is due at once.
 
 
 class Registrar(Protocol):
@@ -34,10 +38,21 @@ class Standing:
         self._config, self._credentials, self._cache = config, credentials, cache
         own = x509.load_pem_x509_certificate(credentials.chain_file.read_bytes())
         self._serial, self._own = own.serial_number, own
-        files = (config.ca, credentials.chain_file, credentials.key_file)
-        self.server_tls = certificates.tls_context(*files, server=True)
-        self.client_tls = certificates.tls_context(*files, server=False)
+        self._files = (config.ca, credentials.chain_file, credentials.key_file)
+        self.server_tls = certificates.tls_context(*self._files, server=True)
+        # Another object after each renewal, so that no kept connection outlives its certificate.
+        self.client_tls = self._new_client_tls()
         self.revoked = False
+        self._saved = ""  # the version of the cache
+        self._news = asyncio.Event()
+
+    def _new_client_tls(self) -> ssl.SSLContext:
+        context = certificates.tls_context(*self._files, server=False)
+        return certificates.refusing_retired(context, lambda: self._oldest)
+
+    @property
+    def _oldest(self) -> int:
+        return self._trust.oldest_generation if self._saved else 0
 
     async def begin(self, registrar: Registrar) -> None:
         """A restart needs no registry."""
@@ -45,13 +60,20 @@ class Standing:
         self._trust = cached or await registrar.trust()
         if not cached:
             self._trust.save(self._cache)
+        self._saved = self._trust.version
 
-    def facts(self) -> dict[str, float]:
-        issued = self._own.not_valid_before_utc + certificates.CLOCK_SKEW
-        return {"issued": issued.timestamp(), "expires": self._own.not_valid_after_utc.timestamp()}
+    def facts(self) -> dict[str, Any]:
+        return {
+            "issued": certificates.issued(self._own).timestamp(),
+            "expires": self._own.not_valid_after_utc.timestamp(),
+            "trust": self._saved,
+        }
 
     def identify(self, request: web.Request) -> access.Principal:
         return access.identify(request, self._config.identity, self._trust, self._serial)
+
+    def holder_of(self, certificate: certificates.Shown) -> Identity:
+        return access.holder_of(certificate, self._config.identity, self._trust, self._serial)
 
     def outside_tls(self, ca: str | None, server: bool) -> ssl.SSLContext:
         """For other DICOM nodes. A server asks callers for a certificate only with a `ca`."""
@@ -72,20 +94,45 @@ class Standing:
                 # The next start asks the operator for a new certificate.
                 self.revoked = True
                 self._credentials.chain_file.unlink(missing_ok=True)
+            elif refusal.status == 401:
+                self._credentials.ask()
             raise
+        self._credentials.stop_asking()
         if trust != self._trust:
-            self._trust = trust
+            retired, self._trust = trust.oldest_generation > self._oldest, trust
+            self._news.set()
+            if retired:
+                self.client_tls = self._new_client_tls()
+        if trust.version != self._saved:
             await asyncio.to_thread(trust.save, self._cache)
+            self._saved = trust.version
 
     async def renew(self, registrar: Registrar) -> None:
-        credentials = self._credentials
-        current = credentials.certificate()
-        if current and current != self._own:  # This replica has renewed it, or another one.
-            for context in (self.server_tls, self.client_tls):
-                context.load_cert_chain(credentials.chain_file, credentials.key_file)
-            self._own = current
-        if current and (wait := certificates.seconds_to_renewal(current)) > 0:
-            await asyncio.sleep(min(wait, 60))  # The clock may be set, or the machine suspended.
+        self._news.clear()
+        current = self._take_up()
+        if current and (wait := self._seconds_to_renewal(current)) > 0:
+            with contextlib.suppress(TimeoutError):
+                # Not all at once: the clock may be set, or the machine suspended.
+                async with asyncio.timeout(min(wait, 60)):
+                    await self._news.wait()
             return
-        credentials.accept(await registrar.renew(credentials.request()))
+        self._credentials.accept(await registrar.renew(self._credentials.request()))
+        self._take_up()
         log.info("renewed the certificate")
+        await asyncio.sleep(_BETWEEN_RENEWALS)
+
+    def _take_up(self) -> x509.Certificate | None:
+        """The stored certificate, whether this replica has put it there or another one."""
+        current = self._credentials.certificate()
+        if current and current != self._own:
+            self.client_tls = self._new_client_tls()
+            self.server_tls.load_cert_chain(*self._files[1:])
+            self._own = current
+            self._credentials.stop_asking()
+        return current
+
+    def _seconds_to_renewal(self, own: x509.Certificate) -> float:
+        life = (own.not_valid_after_utc - certificates.issued(own)).total_seconds()
+        too_long = life > (self._trust.certificate_seconds or life)
+        superseded = certificates.generation_of(own.issuer) < self._trust.generation
+        return 0 if too_long or superseded else certificates.seconds_to_renewal(own)

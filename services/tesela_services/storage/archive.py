@@ -7,14 +7,12 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, BinaryIO, cast
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.probes import is_probe
 from ..dicom.examination import Examination, Findings
 from .backend import Backend, Draft
 from .catalogue import Catalogue, Entry
-from .envelope import CHUNK, Damaged, Opened, Sealer
+from .envelope import CHUNK, Damaged, Keyring, Opened, Sealer
 from .eouids import Eouids
 from .sitekey import SiteKey
 
@@ -38,7 +36,7 @@ class Archive:
         self._removing = threading.Lock()
 
     @contextmanager
-    def open(self, eouid: str, key: X25519PrivateKey) -> Iterator[IO[bytes]]:
+    def open(self, eouid: str, key: Keyring) -> Iterator[IO[bytes]]:
         """The bytes that came in."""
         with ExitStack() as stack:
             try:
@@ -47,7 +45,7 @@ class Archive:
                 raise Damaged(eouid, "is missing") from None
             yield cast(IO[bytes], Opened(eouid, stored, key))
 
-    def examine(self, eouid: str, key: X25519PrivateKey) -> Findings:
+    def examine(self, eouid: str, key: Keyring) -> Findings:
         examination = Examination()
         with self.open(eouid, key) as plain:
             while piece := plain.read(CHUNK):

@@ -27,6 +27,7 @@ CHUNK = 1 << 20
 _MAGIC = b"TESELA"
 _HEADER = struct.Struct(">6sH8s80s")
 _TAG = 16
+_EARLIER_KEY = b"tesela earlier site key"
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 
 
@@ -39,8 +40,27 @@ class Damaged(Refused):
         )
 
 
-def _key_id(key: X25519PublicKey) -> bytes:
+def key_id(key: X25519PublicKey) -> bytes:
     return hashlib.sha256(key.public_bytes_raw()).digest()[:8]
+
+
+class Keyring:
+    """Every private key that a site has had. It only grows, so a reader may hold on to it."""
+
+    def __init__(self, *keys: X25519PrivateKey) -> None:
+        self.keys: dict[bytes, X25519PrivateKey] = {}  # by id
+        self.add(*keys)
+
+    def add(self, *keys: X25519PrivateKey) -> None:
+        self.keys.update({key_id(key.public_key()): key for key in keys})
+
+
+def wrap(old: X25519PrivateKey, new: X25519PublicKey) -> bytes:
+    return _SUITE.encrypt(old.private_bytes_raw(), new, info=_EARLIER_KEY)
+
+
+def unwrap(wrapped: bytes, new: X25519PrivateKey) -> X25519PrivateKey:
+    return X25519PrivateKey.from_private_bytes(_SUITE.decrypt(wrapped, new, info=_EARLIER_KEY))
 
 
 def _context(eouid: str) -> bytes:
@@ -57,7 +77,7 @@ class Sealer:
     def __init__(self, eouid: str, site_key: X25519PublicKey) -> None:
         key = os.urandom(32)
         sealed = _SUITE.encrypt(key, site_key, info=_context(eouid))
-        self._header = _HEADER.pack(_MAGIC, FORMAT, _key_id(site_key), sealed)
+        self._header = _HEADER.pack(_MAGIC, FORMAT, key_id(site_key), sealed)
         self._cipher = AESGCM(key)
         self._plain = bytearray()
         self._number = 0
@@ -79,17 +99,18 @@ class Sealer:
 class Opened(io.RawIOBase):
     """The plain content as a file. No byte is returned before its chunk has been verified."""
 
-    def __init__(self, eouid: str, stored: BinaryIO, site_key: X25519PrivateKey) -> None:
+    def __init__(self, eouid: str, stored: BinaryIO, site_keys: Keyring) -> None:
         self._eouid, self._stored = eouid, stored
         self._last, rest = divmod(stored.seek(0, os.SEEK_END) - _HEADER.size, CHUNK + _TAG)
         if self._last < 0 or rest < _TAG:
             raise Damaged(eouid, "is cut off")
         self.size = self._last * CHUNK + rest - _TAG
         stored.seek(0)
-        magic, version, key_id, sealed = _HEADER.unpack(stored.read(_HEADER.size))
+        magic, version, sealed_to, sealed = _HEADER.unpack(stored.read(_HEADER.size))
         if magic == _MAGIC and version > FORMAT:
             raise NewerFormat(f"stored object {eouid}", version, FORMAT)
-        if (magic, version, key_id) != (_MAGIC, FORMAT, _key_id(site_key.public_key())):
+        site_key = site_keys.keys.get(sealed_to)
+        if (magic, version) != (_MAGIC, FORMAT) or site_key is None:
             raise Damaged(eouid)
         try:
             self._cipher = AESGCM(_SUITE.decrypt(sealed, site_key, info=_context(eouid)))

@@ -3,10 +3,9 @@
 import asyncio
 import logging
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-
 from ..contract.errors import NewerFormat, Problem
 from .archive import Archive, entry_for
+from .envelope import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +23,7 @@ async def recover(archive: Archive) -> None:
     archive.catalogue.mark_complete()
 
 
-async def _key(archive: Archive) -> X25519PrivateKey:
+async def _key(archive: Archive) -> Keyring:
     if archive.key.sharing is None:
         raise Problem(
             "cannot read this site's objects: key.json and the catalogue are both missing",
@@ -39,7 +38,7 @@ async def _key(archive: Archive) -> X25519PrivateKey:
             await asyncio.sleep(pause := min(pause * 1.5, 30))
 
 
-def _enter(archive: Archive, eouid: str, key: X25519PrivateKey) -> None:
+def _enter(archive: Archive, eouid: str, key: Keyring) -> None:
     try:
         findings = archive.examine(eouid, key)
     except NewerFormat:

@@ -8,17 +8,22 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from Crypto.Protocol.SecretSharing import Shamir
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from ..contract.clients import KeyServerClient
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Record
-from ..contract.messages import Share, Sharing, SharingOrder
-from ..contract.names import Address
+from ..contract.messages import Dealt, Share, Sharing, SharingOrder
+from ..contract.names import OPERATOR, Address
 from ..contract.snapshots import KeyCopy
+from ..runtime.audit import Who
 from ..runtime.node import Node
+from .envelope import Keyring, key_id, unwrap, wrap
 
 log = logging.getLogger(__name__)
+
+_WIPE_SECONDS, _MAX_WIPE_SECONDS = 2.0, 60.0
 
 
 class KeyRecord(Record):
@@ -28,6 +33,8 @@ class KeyRecord(Record):
     fingerprints: dict[str, str]
     # Earlier sharings, with the holders that have yet to delete their share.
     retired: tuple[Sharing, ...] = ()
+    # The keys that this one replaced, each sealed to it. Older objects still need them.
+    earlier: tuple[str, ...] = ()
 
 
 def split(key: X25519PrivateKey, threshold: int, count: int) -> list[Share]:
@@ -49,6 +56,10 @@ def _fingerprint(share: Share) -> str:
     return hashlib.sha256(f"{share.point} {share.value}".encode()).hexdigest()
 
 
+def _public(record: KeyRecord) -> X25519PublicKey:
+    return X25519PublicKey.from_public_bytes(bytes.fromhex(record.public_key))
+
+
 def _moved(sharing: Sharing, addresses: Iterable[Address]) -> Sharing:
     now = {address.site: address for address in addresses}
     return sharing.model_copy(
@@ -59,11 +70,13 @@ def _moved(sharing: Sharing, addresses: Iterable[Address]) -> Sharing:
 class SiteKey:
     def __init__(self, path: Path, node: Node, in_use: Callable[[], bool]) -> None:
         self._path, self._site, self._caller, self._in_use = path, node.me.site, node.caller, in_use
-        self._standing = node.standing
+        self._standing, self._audit = node.standing, node.audit
         self._record = KeyRecord.load(path)
-        self._private: X25519PrivateKey | None = None
-        self._rebuilding: asyncio.Task[X25519PrivateKey] | None = None
+        self._ring = Keyring()
+        self._rebuilding: asyncio.Task[None] | None = None
         self._changing = asyncio.Lock()
+        self._wipe_pause = _WIPE_SECONDS
+        node.repeat("wiping old shares", self._wipe)
 
     @property
     def sharing(self) -> Sharing | None:
@@ -78,43 +91,48 @@ class SiteKey:
         """Only known once the shares are safe, so nothing is sealed to a key that could be lost."""
         if self._standing.revoked:
             raise Refused(503, f"{self._site} was removed from its VO, and could not read it back")
-        return X25519PublicKey.from_public_bytes(bytes.fromhex(self._shared().public_key))
+        return _public(self._shared())
 
-    async def private(self) -> X25519PrivateKey:
-        if self._private is None:
+    async def private(self) -> Keyring:
+        if key_id(_public(self._shared())) not in self._ring.keys:
             if self._rebuilding is None or self._rebuilding.done():
                 self._rebuilding = asyncio.create_task(self._rebuild(self._shared()))
-            self._private = await asyncio.shield(self._rebuilding)
-        return self._private
+            await asyncio.shield(self._rebuilding)
+        return self._ring
+
+    async def _present(self) -> X25519PrivateKey:
+        return (await self.private()).keys[key_id(_public(self._shared()))]
 
     async def prove(self) -> None:
         """Rebuild the key as a restart would. A holder may be away, but none may answer wrongly."""
-        record = self._shared()
-        for result in await asyncio.gather(
-            *(self._fetch(record, h) for h in record.sharing.holders)
-        ):
-            if isinstance(result, Refused):
-                raise result
-        self._private = await self._rebuild(record)
+        async with self._changing:
+            record = self._shared()
+            for result in await asyncio.gather(
+                *(self._fetch(record, h) for h in record.sharing.holders)
+            ):
+                if isinstance(result, Refused):
+                    raise result
+            await self._rebuild(record)
 
     async def copy(self) -> KeyCopy:
         async with self._changing:
-            private = (await self.private()).private_bytes_raw().hex()
+            private = (await self._present()).private_bytes_raw().hex()
             return KeyCopy(record=self._shared().model_dump_json(), private=private)
 
     async def take_back(self, copy: KeyCopy, *, replace: bool) -> None:
         """Into memory, from where the next sharing deals it if its shares are gone."""
         record = KeyRecord.parse(copy.record.encode(), "the backup's key")
         async with self._changing:
-            if not (self._record and self._record.public_key == record.public_key):
-                if not replace:
-                    raise Refused(
-                        409,
-                        f"cannot use the backup's key: {self._site} has another now",
-                        "use a backup that was made since its key was last rotated",
-                    )
+            same = self._record and self._record.public_key == record.public_key
+            if not (same or replace):
+                raise Refused(
+                    409,
+                    f"cannot use the backup's key: {self._site} has another now",
+                    "use a backup that was made since its key was last rotated",
+                )
+            if not same:
                 await self._save(record)
-            self._private = X25519PrivateKey.from_private_bytes(bytes.fromhex(copy.private))
+            self._hold(record, X25519PrivateKey.from_private_bytes(bytes.fromhex(copy.private)))
 
     async def _fetch(self, record: KeyRecord, holder: Address) -> Share | Problem:
         try:
@@ -126,7 +144,20 @@ class SiteKey:
         intact = _fingerprint(share) == record.fingerprints[holder.site]
         return share if intact else Refused(502, f"the share at {holder} is damaged")
 
-    async def _rebuild(self, record: KeyRecord) -> X25519PrivateKey:
+    async def _rebuild(self, record: KeyRecord) -> None:
+        self._hold(record, await self._gather(record))
+
+    def _hold(self, record: KeyRecord, key: X25519PrivateKey) -> None:
+        try:
+            self._ring.add(key, *(unwrap(bytes.fromhex(one), key) for one in record.earlier))
+        except (InvalidTag, ValueError):
+            raise Refused(
+                500,
+                f"cannot open an earlier key of {self._site}: {self._path.name} is damaged",
+                f"put back {self._path.name} from a backup",
+            ) from None
+
+    async def _gather(self, record: KeyRecord) -> X25519PrivateKey:
         fetches = [asyncio.create_task(self._fetch(record, h)) for h in record.sharing.holders]
         wanted, shares, failures = record.sharing.threshold, [], []
         try:
@@ -150,16 +181,18 @@ class SiteKey:
             "bring the key servers back with `tesela up`; storing works meanwhile",
         )
 
-    async def share(self, order: SharingOrder) -> Sharing:
+    async def share(self, order: SharingOrder) -> Dealt:
         """Split the key anew, making it first if need be. Old shares go once the new are safe."""
         async with self._changing:
             if self._record:
                 moved = _moved(self._record.sharing, order.addresses)
                 await self._save(self._record.model_copy(update={"sharing": moved}))
-            if order.split:
+            if order.split or order.rotate:
                 await self._split(order)
             await self._delete_retired(order.addresses)
-            return self._shared().sharing
+            record = self._shared()
+            unwiped = {holder.site for sharing in record.retired for holder in sharing.holders}
+            return Dealt(**dict(record.sharing), unwiped=tuple(sorted(unwiped)))
 
     async def _split(self, order: SharingOrder) -> None:
         holders = tuple({a.site: a for a in order.addresses if a.site in order.holders}.values())
@@ -174,8 +207,13 @@ class SiteKey:
                 f"cannot make a new key for {self._site}: it holds objects sealed to another",
                 f"put back {self._path.name} from a backup",
             )
-        key = await self.private() if old else X25519PrivateKey.generate()
-        sharing = Sharing(id=secrets.token_hex(8), threshold=order.threshold, holders=holders)
+        key, earlier = await self._to_split(old, order.rotate)
+        sharing = Sharing(
+            id=secrets.token_hex(8),
+            threshold=order.threshold,
+            holders=holders,
+            key=key_id(key.public_key()).hex(),
+        )
         dealt = list(zip(holders, split(key, order.threshold, len(holders)), strict=True))
         retired = old.retired if old else ()
         if old:
@@ -184,16 +222,43 @@ class SiteKey:
         await asyncio.gather(
             *(KeyServerClient(self._caller, h).put(self._site, sharing.id, s) for h, s in dealt)
         )
+        self._ring.add(key)  # before anything can be sealed to it
         await self._save(
             KeyRecord(
                 public_key=key.public_key().public_bytes_raw().hex(),
                 sharing=sharing,
                 fingerprints={holder.site: _fingerprint(share) for holder, share in dealt},
                 retired=(*retired, old.sharing) if old else (),
+                earlier=earlier,
             )
         )
-        self._private = key
+        if order.rotate:
+            self._audit.note(Who(OPERATOR, ""), "admin", f"rotated the site's key to {sharing.key}")
         log.info("shared the key among %s", ", ".join(holder.site for holder in holders))
+
+    async def _to_split(
+        self, old: KeyRecord | None, rotate: bool
+    ) -> tuple[X25519PrivateKey, tuple[str, ...]]:
+        """The key, and the earlier ones sealed to it."""
+        if old is None:
+            return X25519PrivateKey.generate(), ()
+        present = await self._present()
+        if not rotate:
+            return present, old.earlier
+        key = X25519PrivateKey.generate()
+        earlier = (*(unwrap(bytes.fromhex(one), present) for one in old.earlier), present)
+        return key, tuple(wrap(one, key.public_key()).hex() for one in earlier)
+
+    async def _wipe(self) -> None:
+        """What a kill left behind, or a holder that was away."""
+        if self._record and self._record.retired and not self._standing.revoked:
+            async with self._changing:
+                holders = (h for sharing in self._shared().retired for h in sharing.holders)
+                await self._delete_retired((*holders, *self._shared().sharing.holders))
+            self._wipe_pause = min(self._wipe_pause * 1.5, _MAX_WIPE_SECONDS)
+        else:
+            self._wipe_pause = _WIPE_SECONDS
+        await asyncio.sleep(self._wipe_pause)
 
     async def _delete_retired(self, members: tuple[Address, ...]) -> None:
         async def kept(sharing: Sharing, holder: Address) -> Address | None:

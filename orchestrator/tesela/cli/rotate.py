@@ -1,0 +1,126 @@
+"""`tesela keys rotate` and `tesela ca rotate`."""
+
+import asyncio
+from datetime import UTC, datetime
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.errors import Problem
+from tesela_services.contract.messages import Dealt
+
+from .. import authority
+from ..federation import Federation, opened
+from ..keys import KeySharing
+from ..observe import observe
+from ..observed import awaited, statuses_of
+from ..state import Home
+from .options import FAILED, PARTIAL, Json, Vo
+from .output import complain, print_json, say
+from .progress import Watcher
+
+keys = typer.Typer(help="The keys that sites' images are sealed to.", no_args_is_help=True)
+ca = typer.Typer(help="The VO's certificate authority.", no_args_is_help=True)
+
+_AT_ONCE = 16
+
+
+@keys.command("rotate")
+def rotate_keys(
+    sites: Annotated[
+        list[str] | None, typer.Argument(metavar="[SITE]...", help="Every site, if left out.")
+    ] = None,
+    vo: Vo = None,
+    as_json: Json = False,
+) -> None:
+    """Replace a site's key and its shares. No image is rewritten, and all stay readable."""
+    home = Home.of(vo)
+
+    async def run() -> dict[str, Dealt | Problem]:
+        async with opened(home) as federation:
+            return await _rotate_each(federation, sites or [])
+
+    with home.locked(Watcher().waiting):
+        results = asyncio.run(run())
+    done = {site: one for site, one in results.items() if isinstance(one, Dealt)}
+    failed = {site: one for site, one in results.items() if isinstance(one, Problem)}
+    rotated = [
+        {"site": s, "key": d.key, "holders": [h.site for h in d.holders], "unwiped": d.unwiped}
+        for s, d in done.items()
+    ]
+    if as_json:
+        print_json({"rotated": rotated, "failed": {s: p.message for s, p in failed.items()}})
+    for site, dealt in done.items():
+        if not as_json:
+            holders = ", ".join(holder.site for holder in dealt.holders)
+            say(f"{site} has the new key {dealt.key}, shared among {holders}.")
+        if dealt.unwiped:
+            complain(
+                f"an old share of {site} is still at {', '.join(dealt.unwiped)}",
+                "it is wiped when that key server is back; then run `tesela up`",
+            )
+    for problem in failed.values():
+        complain(problem.message, problem.remedy)
+    if failed or any(dealt.unwiped for dealt in done.values()):
+        raise typer.Exit(FAILED if failed else PARTIAL)
+
+
+async def _rotate_each(federation: Federation, names: list[str]) -> dict[str, Dealt | Problem]:
+    desired, turn = federation.desired, asyncio.Semaphore(_AT_ONCE)
+    named = {federation.known_site(name, centre=False) for name in names}
+    statuses = statuses_of(await observe(federation))
+    sites = sorted(named or set(desired.sites) - awaited(desired, statuses))
+    sharing = KeySharing(federation, statuses)
+
+    async def rotate(site: str) -> Dealt | Problem:
+        try:
+            async with turn:
+                return await sharing.rotate(federation.archive(site))
+        except Problem as problem:
+            return problem
+
+    return dict(zip(sites, await asyncio.gather(*map(rotate, sites)), strict=True))
+
+
+@ca.command("rotate")
+def rotate_ca(
+    force: Annotated[
+        bool,
+        typer.Option("--force", help="Retire the old one even if members that are away use it."),
+    ] = False,
+    vo: Vo = None,
+    as_json: Json = False,
+) -> None:
+    """Replace the intermediate CA while everything runs, and retire the old one."""
+    home = Home.of(vo)
+
+    async def run() -> authority.Rotation:
+        async with opened(home) as federation:
+            federation.require_lead("replace its intermediate CA")
+            return await authority.rotate(federation, force)
+
+    with home.locked(Watcher().waiting):
+        rotation = asyncio.run(run())
+    behind, expires = rotation.succession.behind, _when(rotation.succession.expires)
+    if as_json:
+        facts = {"expires": expires, "retired": rotation.retired, "behind": sorted(behind)}
+        print_json(facts | {"missing_sites": rotation.unheard})
+    else:
+        say(f"{home.vo} has a new intermediate CA, until {expires}.")
+        say(f"The old one is {'retired' if rotation.retired else 'still accepted'}.")
+    if behind:
+        complain(
+            f"still on the old one: {', '.join(sorted(behind))}",
+            "once they are back, `tesela up` by whoever runs them gives them new certificates"
+            if rotation.retired
+            else f"it is retired when they have moved, by {_when(max(behind.values()))} at the "
+            "latest; --force does not wait",
+        )
+    for place, why in rotation.unheard.items():
+        complain(f"{place} has not heard of the retirement: {why}")
+    if not rotation.retired or rotation.unheard:
+        raise typer.Exit(PARTIAL)
+
+
+def _when(seconds: float) -> str:
+    return datetime.fromtimestamp(int(seconds), UTC).isoformat()

@@ -1,0 +1,88 @@
+"""Bearer tokens: the registry signs them, and remembers each until it has expired."""
+
+import json
+import secrets
+import sqlite3
+import time
+from datetime import UTC, datetime
+
+import jwt
+from cryptography.hazmat.primitives import serialization
+
+from ..contract import certificates
+from ..contract.errors import BadInput
+from ..contract.messages import Token, TokenChoice, TokenEntry, TokenList, TokenOrder
+from ..contract.probes import PROBE_USER
+from ..runtime.access import TOKEN_ALGORITHM
+from ..runtime.database import Database
+
+SCHEMA = """CREATE TABLE tokens (
+    id TEXT PRIMARY KEY, user TEXT, role TEXT, groups TEXT, issued INTEGER, expires INTEGER,
+    revoked INTEGER
+)"""
+_SKEW = int(certificates.CLOCK_SKEW.total_seconds())
+_MAX_PROBE_SECONDS = 60
+
+
+def _when(seconds: int) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat()
+
+
+def _listed(rows: list[sqlite3.Row]) -> TokenList:
+    return TokenList(
+        tokens=[
+            TokenEntry(
+                id=row["id"],
+                user=row["user"],
+                role=row["role"],
+                groups=json.loads(row["groups"]),
+                issued=_when(row["issued"]),
+                expires=_when(row["expires"]),
+                revoked=row["revoked"],
+            )
+            for row in rows
+        ]
+    )
+
+
+class Tokens:
+    def __init__(self, database: Database, vo: str, key: certificates.PrivateKey) -> None:
+        self._database, self._vo, self._key = database, vo, key
+        info = serialization.PublicFormat.SubjectPublicKeyInfo
+        self.public_key = key.public_key().public_bytes(serialization.Encoding.PEM, info).decode()
+
+    def issue(self, order: TokenOrder) -> Token:
+        now, token_id = int(time.time()), secrets.token_hex(8)
+        expires = now + order.seconds
+        if order.user != PROBE_USER:
+            values = (token_id, order.user, order.role, json.dumps(order.groups), now, expires)
+            self._database.rows("INSERT INTO tokens VALUES (?, ?, ?, ?, ?, ?, 0)", *values)
+        elif order.seconds > _MAX_PROBE_SECONDS:
+            raise BadInput(f"the user name {PROBE_USER!r} is reserved", "choose another")
+        claims = {
+            "jti": token_id,
+            "aud": self._vo,
+            "sub": order.user,
+            "role": order.role,
+            "groups": order.groups,
+            "nbf": now - _SKEW,
+            "exp": expires,
+        }
+        signed = jwt.encode(claims, self._key, TOKEN_ALGORITHM)
+        return Token(id=token_id, token=signed, role=order.role, expires=_when(expires))
+
+    def current(self) -> TokenList:
+        sql = "SELECT * FROM tokens WHERE expires > ? ORDER BY rowid"
+        return _listed(self._database.rows(sql, time.time()))
+
+    def revoke(self, choice: TokenChoice) -> TokenList:
+        sql = "UPDATE tokens SET revoked = 1 WHERE id = ? OR user = ? RETURNING *"
+        return _listed(self._database.rows(sql, choice.id, choice.user))
+
+    def revoked(self) -> tuple[str, ...]:
+        rows = self._database.rows("SELECT id FROM tokens WHERE revoked ORDER BY id")
+        return tuple(row[0] for row in rows)
+
+    def forget_expired(self) -> None:
+        """Once they have expired at a site whose clock is behind, too."""
+        self._database.rows("DELETE FROM tokens WHERE expires < ?", time.time() - _SKEW)
