@@ -147,6 +147,7 @@ def test_a_destroyed_vo_comes_back_with_its_objects_tokens_and_joined_site(machi
     template, blocks = f"{old.url('centre/ontology')}/v1/templates/t", old.url("centre/identifier")
     assert session.post(template, data=b"\0\xff").ok
 
+    old.run("keys", "rotate", "a")
     sent, done = [large], threading.Event()
 
     def store():
@@ -176,6 +177,7 @@ def test_a_destroyed_vo_comes_back_with_its_objects_tokens_and_joined_site(machi
     assert "here already" in old.run("restore", file, status=2).stderr
 
     leased, names = session.post(f"{blocks}/v1/blocks", json={"count": 1}), objects_of(old, "a")
+    old.run("ca", "rotate")
     old.run("destroy", "--yes")
 
     (cut := tmp_path / "cut").write_bytes(file.read_bytes()[:-1])
@@ -216,10 +218,9 @@ def test_a_destroyed_vo_comes_back_with_its_objects_tokens_and_joined_site(machi
     inventory = json.loads((new.state / "state.json").read_text())["inventory_file"]
     assert new.json("plan", inventory)["steps"] == []
 
-    # The joined site loses its machine. Its key was dealt again after its backup.
-    shutil.rmtree(new.home_of("centre/keyserver") / "data")
-    new.kill("centre/keyserver")
-    new.run("up", "--vo", "test")
+    # The joined site loses its machine. Its key and the intermediate CA are newer than its backup.
+    hospital.run("keys", "rotate", "north")
+    new.run("ca", "rotate")
     hospital.run("destroy", "--yes")
     (again := machine("again")).run("restore", theirs)
     assert wado(session, broker + path_of(far)) == [encoded(far)]

@@ -15,6 +15,7 @@ from tesela_services.contract.snapshots import END, Entries, UpkeepClient, data
 from .. import lifecycle
 from ..actions import Actions
 from ..apply import apply
+from ..authority import catch_up
 from ..check import check
 from ..federation import Federation, opened
 from ..indexing import await_level
@@ -77,6 +78,8 @@ class Restore:
         self._pending.save(pending_file(self.home))
 
     async def _fill(self, federation: Federation) -> None:
+        if federation.state.spec.seat != CENTRE:
+            await catch_up(federation)  # The admin's certificate is as old as the backup.
         if machines := await foresee(federation):
             _require(await lifecycle.provide_machines(federation, machines, self._audience))
         manifest, services = self._manifest, federation.desired.by_ref
