@@ -45,6 +45,7 @@ class Subject:
         self.federation = Federation(self.home, state_for(self.home, spec))
         self.federation.root.create()
         [self.target] = self.federation.targets.values()
+        self.seconds = 60 * self.target.zone().patience
 
     def prepare(self):
         instance = self.federation.desired.central("authority")
@@ -58,15 +59,15 @@ class Subject:
 
     def found(self, state):
         return eventually(
-            lambda: next((f for f in self.target.observe() if f.state == state), None), 60
+            lambda: next((f for f in self.target.observe() if f.state == state), None), self.seconds
         )
 
     def serve(self, instance):
         self.target.start(instance)
-        request = eventually(lambda: self.target.read(instance, REQUEST), 60)
+        request = eventually(lambda: self.target.read(instance, REQUEST), self.seconds)
         chain = self.federation.root.certify_registry(request.decode())
         self.target.write(instance, CERTIFICATE, chain.encode())
-        eventually(lambda: not self.target.health(instance), 60)
+        eventually(lambda: not self.target.health(instance), self.seconds)
         return self.found("running")
 
 
@@ -94,7 +95,8 @@ def test_a_service_through_its_whole_life(subject, ground):
 
     ground.kill(first.pid, target)
     eventually(
-        lambda: subject.found("running").pid != first.pid and not target.health(instance), 60
+        lambda: subject.found("running").pid != first.pid and not target.health(instance),
+        subject.seconds,
     )
 
     changed = type(instance)(
@@ -103,7 +105,7 @@ def test_a_service_through_its_whole_life(subject, ground):
     )
     target.start(changed)
     assert subject.found("running").digest == changed.digest != instance.digest
-    eventually(lambda: not target.health(changed), 60)
+    eventually(lambda: not target.health(changed), subject.seconds)
 
     for _ in range(2):
         target.stop(instance)

@@ -72,7 +72,10 @@ class Storage:
         order = await body(request, SharingOrder)
         with contextlib.suppress(Problem):
             await self.archive.eouids.replenish(self.identifier)
-        return await self.archive.key.share(order)
+        sharing = await self.archive.key.share(order)
+        if order.rotate:
+            note(request, "admin", f"rotated the site's key to {sharing.key}")
+        return sharing
 
     async def prove_key(self, request: web.Request) -> None:
         await self.archive.key.prove()

@@ -15,9 +15,8 @@ from ..contract.clients import KeyServerClient
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.files import Record
 from ..contract.messages import Dealt, Share, Sharing, SharingOrder
-from ..contract.names import OPERATOR, Address
+from ..contract.names import Address
 from ..contract.snapshots import KeyCopy
-from ..runtime.audit import Who
 from ..runtime.node import Node
 from .envelope import Keyring, key_id, unwrap, wrap
 
@@ -70,7 +69,7 @@ def _moved(sharing: Sharing, addresses: Iterable[Address]) -> Sharing:
 class SiteKey:
     def __init__(self, path: Path, node: Node, in_use: Callable[[], bool]) -> None:
         self._path, self._site, self._caller, self._in_use = path, node.me.site, node.caller, in_use
-        self._standing, self._audit = node.standing, node.audit
+        self._standing = node.standing
         self._record = KeyRecord.load(path)
         self._ring = Keyring()
         self._rebuilding: asyncio.Task[None] | None = None
@@ -232,8 +231,6 @@ class SiteKey:
                 earlier=earlier,
             )
         )
-        if order.rotate:
-            self._audit.note(Who(OPERATOR, ""), "admin", f"rotated the site's key to {sharing.key}")
         log.info("shared the key among %s", ", ".join(holder.site for holder in holders))
 
     async def _to_split(
