@@ -20,7 +20,8 @@ class Rereading(Generic[R]):
         """The same object for as long as the file is the same. Costs one `stat`."""
         try:
             found = self._path.stat()
-            if (mark := (found.st_ino, found.st_mtime_ns, found.st_size)) != self._mark:
+            # Not the time of modification, which Docker sets to 0.
+            if (mark := (found.st_ino, found.st_ctime_ns, found.st_size)) != self._mark:
                 self._record, self._mark = self._kind.load(self._path), mark
         except FileNotFoundError:
             self._record = self._mark = None
