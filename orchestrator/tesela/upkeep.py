@@ -8,7 +8,6 @@ from tesela_services.contract.names import Ref
 
 from .actions import Actions
 from .apply import apply
-from .backup.pending import require_finished
 from .federation import Federation
 from .observe import observe
 from .observed import Observed, Seen
@@ -35,7 +34,6 @@ async def mend(
     federation: Federation, audience: Audience, wanted: Callable[[Step], bool] = lambda step: True
 ) -> Report:
     """The caller holds the lock."""
-    require_finished(federation.home)
     observed, proven = await observe(federation), federation.state.proven
     if not (steps := only(filter(wanted, repairs(federation, observed)))):
         return Report(())

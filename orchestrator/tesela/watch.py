@@ -10,6 +10,7 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Ref
 
 from .apply import Outcome
+from .backup.pending import require_finished
 from .federation import Federation, opened
 from .observe import observe
 from .observed import Observed
@@ -83,6 +84,7 @@ class Watch:
     async def _mend(self, due: set[str]) -> None:
         try:
             with self._home.locked(self.waiting):
+                require_finished(self._home)
                 async with opened(self._home) as federation:
                     if not federation.state.resting:
                         await mend(federation, self, lambda step: step.id in due)
