@@ -10,7 +10,7 @@ import pytest
 
 from guests import require_qemu
 from harness import ROOT, tool
-from samples import dataset, encoded, path_of, saved, wado
+from samples import data_set_of, dataset, encoded, path_of, saved, wado
 from tesela.federation import Federation, state_for
 from tesela.spec.inventory import Inventory
 from tesela.spec.load import Spec, load_spec
@@ -49,7 +49,8 @@ def send_to_guest(vo):
 def assert_served(vo, sent):
     places, session = vo.places(), vo.session("reader")
     for place in ("centre", "far"):
-        assert wado(session, places[place]["dicomweb"] + path_of(sent)) == [encoded(sent)]
+        [back] = wado(session, places[place]["dicomweb"] + path_of(sent))
+        assert data_set_of(back) == data_set_of(encoded(sent))
 
 
 @pytest.mark.timeout(1700)

@@ -29,7 +29,7 @@ from .route import Hop, hops_to, our_address_towards
 if TYPE_CHECKING:
     from .connection import Connection
 
-REQUEST_SECONDS = 60
+REQUEST_SECONDS, STOP_SECONDS = 60, 10
 _AGENT = Path(__file__).with_name("host") / "agent.py"
 _TOO_OLD = 90
 # Neither the agent nor what it is asked stands on a command line, where others could read it.
@@ -171,6 +171,7 @@ class SshTarget:
             "env": instance.env,
             "ports": list(instance.config.ports.values()),
             "memory_mb": description.resources.memory_mb,
+            "stop_seconds": STOP_SECONDS * self._patience,
             "software": [
                 f"/opt/tesela/{self._name}/{name}"
                 for name in software_for(self._platform, instance.software)

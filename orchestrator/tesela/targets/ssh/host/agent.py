@@ -148,7 +148,8 @@ class Host:
                     else:
                         _write(home / name, text.encode())
             (limits := UNITS / f"{self._unit(service)}.d").mkdir(exist_ok=True)
-            _write(limits / "memory.conf", b"[Service]\nMemoryMax=%dM\n" % unit["memory_mb"], 0o644)
+            layout = "[Service]\nMemoryMax={memory_mb:d}M\nTimeoutStopSec={stop_seconds:d}\n"
+            _write(limits / "limits.conf", layout.format_map(unit).encode(), 0o644)
             _write(home.with_name("unit.json"), json.dumps(unit).encode(), 0o644)
         # As `systemctl enable` would, without its reload, which takes seconds on a slow host.
         if not (link := self._enabling_link(service)).is_symlink():
