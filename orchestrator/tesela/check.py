@@ -19,7 +19,13 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Query, Share, TokenOrder
 from tesela_services.contract.names import CENTRE, Role
-from tesela_services.contract.probes import PROBE_OWNER, PROBE_TEMPLATE, PROBE_USER, new_probe_uid
+from tesela_services.contract.probes import (
+    PROBE_OWNER,
+    PROBE_TEMPLATE,
+    PROBE_TOKEN_SECONDS,
+    PROBE_USER,
+    new_probe_uid,
+)
 
 from . import synthetic, transfer
 from .desired import Instance
@@ -152,9 +158,7 @@ class _Proofs:
         _require(second.first >= first.first + 2, f"{server} gave the same identifiers twice")
 
     async def _token(self, registry: Instance) -> None:
-        order = TokenOrder(
-            role="admin", user=PROBE_USER, seconds=CHECK_SECONDS * self._caller.patience
-        )
+        order = TokenOrder(role="admin", user=PROBE_USER, seconds=PROBE_TOKEN_SECONDS)
         token = (await RegistryClient(self._caller, registry.address).token(order)).token
         headers = {"Authorization": f"Bearer {token}"}
         await self._caller.send(self._broker, "GET", "/v1/status", headers=headers)

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import serialization
 from ..contract import certificates
 from ..contract.errors import BadInput
 from ..contract.messages import Token, TokenChoice, TokenEntry, TokenList, TokenOrder
-from ..contract.probes import PROBE_USER
+from ..contract.probes import PROBE_TOKEN_SECONDS, PROBE_USER
 from ..runtime.access import TOKEN_ALGORITHM
 from ..runtime.database import Database
 
@@ -21,7 +21,6 @@ SCHEMA = """CREATE TABLE tokens (
     revoked INTEGER
 )"""
 _SKEW = int(certificates.CLOCK_SKEW.total_seconds())
-_MAX_PROBE_SECONDS = 60
 
 
 def _when(seconds: int) -> str:
@@ -57,7 +56,7 @@ class Tokens:
         if order.user != PROBE_USER:
             values = (token_id, order.user, order.role, json.dumps(order.groups), now, expires)
             self._database.rows("INSERT INTO tokens VALUES (?, ?, ?, ?, ?, ?, 0)", *values)
-        elif order.seconds > _MAX_PROBE_SECONDS:
+        elif order.seconds > PROBE_TOKEN_SECONDS:
             raise BadInput(f"the user name {PROBE_USER!r} is reserved", "choose another")
         claims = {
             "jti": token_id,
