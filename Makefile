@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 READY := .venv/.installed
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test test-long lint bench install
 
-demo: $(READY)
+demo: $(RUNNABLE)
 	@$(BIN)/tesela demo
 
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadgroup
+	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
 
 test-long: $(READY)
 	$(BIN)/pytest -m long --timeout 3600
@@ -28,9 +30,14 @@ bench: $(READY)
 
 install: $(READY)
 
-$(READY): pyproject.toml constraints.txt
+$(RUNNABLE): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Tesela needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	$(PIP) -e .
 	@$(BIN)/python -m compileall -q orchestrator services
+	@touch $@
+
+# The AWS libraries are tens of thousands of files, of which a few are ever loaded.
+$(READY): $(RUNNABLE)
+	$(PIP) --no-compile -e '.[dev]'
 	@touch $@

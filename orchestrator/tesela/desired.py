@@ -102,7 +102,6 @@ class Desired(Model):
     seat: str  # the place whose operator runs this command
     relay: Address | None  # where a joining site dials
     departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet
-    patience: int = 1  # that of the slowest zone
     faults: tuple[Fault, ...] = ()
 
     @cached_property
@@ -115,6 +114,10 @@ class Desired(Model):
         for instance in self.instances:
             roles.setdefault(instance.role, {})[instance.site] = instance
         return roles
+
+    @property
+    def patience(self) -> int:
+        return self.directory.patience
 
     @property
     def sites(self) -> list[str]:

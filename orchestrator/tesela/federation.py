@@ -112,7 +112,7 @@ class Federation:
     def caller(self) -> Caller:
         """Speaks as the VO's lead, or as the admin of a joined site."""
         caller = Caller(self.home.vo, self.root.operator_tls(), self.route)
-        caller.patience = self.desired.patience
+        caller.patience = lambda: self.desired.patience
         return caller
 
     @property

@@ -81,6 +81,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             groups={
                 name: tuple(sorted(members)) for name, members in sorted(inventory.groups.items())
             },
+            patience=max(zone.patience for zone in givens.zones.values()),
             joining=tuple(sorted({one.site for one in instances if not one.managed})),
         ),
         key_servers={
@@ -93,7 +94,6 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
         faults=givens.faults,
-        patience=max(zone.patience for zone in givens.zones.values()),
     )
 
 
@@ -163,7 +163,6 @@ def _instance(
             local_sources=routing.local_sources(ref),
             hang_seconds=inventory.healing.hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
-            patience=routing.zone(ref).patience,
             seat=routing.seat,
             certificate_seconds=seconds_of(inventory.certificates.lifetime)
             if description.role == "authority"

@@ -61,12 +61,12 @@ class Caller:
     Connections are kept for each TLS context, so a new one from `tls` leaves the old ones behind.
     """
 
-    patience = 1  # how many times longer it waits, where services are emulated
-
     def __init__(
         self, vo: str, tls: ssl.SSLContext | Callable[[], ssl.SSLContext], router: Router = directly
     ) -> None:
         self._vo, self._router = vo, router
+        # How many times longer it waits, where services are emulated.
+        self.patience: Callable[[], int] = lambda: 1
         self._tls = tls if callable(tls) else lambda: tls
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
@@ -95,9 +95,9 @@ class Caller:
         With no `deadline`, a transfer may take any time but must not fall silent.
         """
         timeout = aiohttp.ClientTimeout(
-            total=deadline and deadline * self.patience,
-            connect=CONNECT_DEADLINE * self.patience,
-            sock_read=SILENCE_DEADLINE * self.patience,
+            total=deadline and deadline * self.patience(),
+            connect=CONNECT_DEADLINE * self.patience(),
+            sock_read=SILENCE_DEADLINE * self.patience(),
         )
         way = way or await self._router(to)
         try:

@@ -39,7 +39,6 @@ class ServiceConfig(Record):
     local_sources: tuple[str, ...] = ()
     hang_seconds: int = HANG_SECONDS
     replicas: Replicas = Replicas()
-    patience: int = 1  # how many times longer than usual things take where it runs
     # For the registry: how long the certificates that it gives to services last.
     certificate_seconds: int | None = None
 

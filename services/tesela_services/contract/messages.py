@@ -29,6 +29,7 @@ class Directory(Record):
     threshold: int = 2
     archives: dict[str, str] = {}  # attached ones, each with the place that reaches it
     groups: dict[str, tuple[str, ...]] = {}
+    patience: int = 1  # how many times longer than usual the slowest place takes
     joining: tuple[Name, ...] = ()  # the sites that their own admins run
     # The registry's addition: sites that are listed but not there yet, and so miss no search.
     awaited: tuple[Name, ...] = ()
@@ -51,6 +52,7 @@ class Trust(Record):
     revoked: dict[str, int] = {}
     revoked_tokens: tuple[str, ...] = ()  # the ids of those that have yet to expire
     groups: dict[str, tuple[str, ...]] = {}
+    patience: int = 1  # the directory's, for every service
     certificate_seconds: int | None = None
     generation: int = 0  # of the intermediate that signs now
     oldest_generation: int = 0  # those before it are retired

@@ -172,7 +172,7 @@ class SnapshotClient(Client):
 
     async def load(self, frames: AsyncIterator[bytes]) -> None:
         """Its files take effect when the service next starts."""
-        seconds = SILENCE_DEADLINE * self.caller.patience
+        seconds = SILENCE_DEADLINE * self.caller.patience()
 
         async def watched() -> AsyncIterator[bytes]:
             async for frame in frames:

@@ -73,6 +73,7 @@ class Membership:
             revoked={row[0]: row[1] for row in pairs("revocations")},
             revoked_tokens=self.tokens.revoked(),
             groups=self.directory.groups,
+            patience=self.directory.patience,
             certificate_seconds=int(self._lifetime.total_seconds()),
             generation=self._authority.issuer.generation,
             oldest_generation=int(self._document(_OLDEST, b"0")),
@@ -165,10 +166,12 @@ class Membership:
         old = self.directory
         members = {member.ref: member for member in (*old.members, *directory.members)}
         new = {m.site for m in directory.members} - {m.site for m in old.members} - {CENTRE}
-        merged = old.model_copy(update={"members": tuple(members.values())})
+        patience = max(old.patience, directory.patience)
+        merged = old.model_copy(update={"members": tuple(members.values()), "patience": patience})
         with self._database.transaction() as db:
             merged = _saved(db, merged, {*old.awaited, *new})
         self.directory = merged
+        self.refresh()
 
     def arrive(self, site: str) -> None:
         with self._database.transaction() as db:

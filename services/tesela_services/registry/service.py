@@ -202,7 +202,7 @@ class Registry:
         if self._books.is_retiring:
             succession = await asyncio.to_thread(self._books.succession)
             await asyncio.sleep(
-                0.5 if succession.behind else _GRACE_SECONDS * self._node.config.patience
+                0.5 if succession.behind else _GRACE_SECONDS * self._node.caller.patience()
             )
             if self._books.is_retiring and not succession.behind:
                 await self._retire(Who(str(self._node.me), ""), succession.generation)

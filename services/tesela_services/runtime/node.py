@@ -76,7 +76,7 @@ class Node:
     def present(self, credentials: Credentials) -> None:
         self.standing = Standing(self.config, credentials, self.home / TRUST)
         self.caller = Caller(self.me.vo, lambda: self.standing.client_tls, self._way)
-        self.caller.patience = self.config.patience
+        self.caller.patience = self.standing.patience
 
     @property
     def _cut(self) -> bool:

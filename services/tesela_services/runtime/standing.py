@@ -69,6 +69,9 @@ class Standing:
             "trust": self._saved,
         }
 
+    def patience(self) -> int:
+        return self._trust.patience if self._saved else 1
+
     def identify(self, request: web.Request) -> access.Principal:
         return access.identify(request, self._config.identity, self._trust, self._serial)
 

@@ -76,7 +76,7 @@ class IndexFeed:
     async def search(self, query: Query) -> list[Match]:
         """Finds all that was acknowledged before the call, or fails."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(CATCH_UP_SECONDS):
+            async with asyncio.timeout(CATCH_UP_SECONDS * self._indexer.caller.patience()):
                 while True:
                     journal = await self._catch_up()
                     answer = await self._indexer.search(IndexQuery(journal=journal, query=query))
