@@ -27,7 +27,6 @@ settings.load_profile("seeded")
 # These start first, so that no core is idle while another ends a long test.
 LONGEST = (
     "kvm",
-    "upkeep_on_targets",
     "images",
     "ssh",
     "join",

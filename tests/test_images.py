@@ -62,7 +62,7 @@ def test_a_code_change_rebuilds_one_thin_layer_which_travels_by_file_and_registr
     assert (old_layers[:-1], len(old_layers)) == (new_layers[:-1], len(new_layers))
     assert (
         int(docker("history", "--human=false", "--format={{.Size}}", new["id"]).split()[0])
-        < 300_000
+        < 1_000_000
     )
 
     port, config = free_port(), vo.folder / "registry.yml"

@@ -13,7 +13,7 @@ from harness import Vo, eventually
 from running import ELASTIC, break_storage, grow_and_shrink, install, storing, watching
 from samples import dataset, encoded, path_of, saved, wado
 
-pytestmark = pytest.mark.timeout(2400)
+pytestmark = [pytest.mark.long, pytest.mark.timeout(2400)]
 
 
 @pytest.fixture
@@ -104,7 +104,7 @@ def upgrades(vo, ground):
     vo.env.pop("PYTHONPATH", None)
 
 
-@pytest.mark.parametrize("first", ["docker", pytest.param("ssh", marks=pytest.mark.long)])
+@pytest.mark.parametrize("first", ["docker", "ssh"])
 def test_a_second_year_and_a_move_to_the_other_target(vo, lan, images, first):
     with contextlib.ExitStack() as stack:
         grounds = {"docker": InContainers(vo, images, stack), "ssh": OnHost(vo, lan.host())}

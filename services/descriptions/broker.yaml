@@ -10,4 +10,5 @@ ports:
 volumes: [data]
 needs: [registry]
 settings: {ae_title: BROKER}
+health: {start_seconds: 180}
 resources: {memory_mb: 1024}

@@ -8,4 +8,5 @@ ports:
   https: {protocol: https}
 volumes: [data]
 needs: [registry]
+health: {start_seconds: 180}
 resources: {memory_mb: 256}

@@ -9,4 +9,5 @@ ports:
 volumes: [data]
 needs: [registry]
 settings: {engine: sqlite}
+health: {start_seconds: 180}
 resources: {memory_mb: 1024}

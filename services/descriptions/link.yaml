@@ -9,4 +9,5 @@ ports:
   https: {protocol: https, offered: machine}
   out: {protocol: tcp, offered: machine}
 needs: [registry, relay]
+health: {start_seconds: 180}
 resources: {memory_mb: 512}

@@ -7,4 +7,5 @@ software: [runtime]
 ports:
   https: {protocol: https}
 volumes: [data]
+health: {start_seconds: 180}
 resources: {memory_mb: 256}

@@ -11,4 +11,5 @@ ports:
   inner: {protocol: tcp, offered: machine}
 volumes: [data]
 needs: [registry]
+health: {start_seconds: 180}
 resources: {memory_mb: 1024}

@@ -10,4 +10,5 @@ ports:
 volumes: [data]
 needs: [registry, identifier, indexer]
 settings: {backend: filesystem, ae_title: "${site_title}"}
+health: {start_seconds: 180}
 resources: {memory_mb: 1024}
