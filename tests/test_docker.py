@@ -186,6 +186,7 @@ def test_the_current_context_is_honoured(vo):
             )
 
     vo.env.pop("DOCKER_HOST", None)
+    vo.env["XDG_CACHE_HOME"] = str(vo.folder / "cache")  # with no VM images to list instead
     meta = (
         configure_docker(vo, currentContext="other")
         / "contexts/meta"

@@ -160,7 +160,7 @@ def test_the_inspection_finds_each_fault(vo, images, tmp_path):
         ),
         (
             "ontology",
-            f"sed -i s/signal.SIGTERM/signal.SIGHUP/ {APP}/runtime/node.py",
+            f"sed -i s/signal.SIGTERM/signal.SIGHUP/ {APP}/runtime/process.py",
             "stops cleanly on SIGTERM",
             "centre/ontology ended with 143",
         ),

@@ -18,7 +18,7 @@ from .check import Verdict, check
 from .federation import Federation, open_target, opened
 from .joining import boot
 from .observe import observe
-from .observed import Observed
+from .observed import Observed, unreachable
 from .plan import STARTS, Step, plan, upgrade
 from .preparation import Audience, Report, begin, prepare
 from .provision import foresee, provide
@@ -43,7 +43,8 @@ class Survey(NamedTuple):
     def steps(self) -> list[Step]:
         """As they are shown. An upgrade stands for the restarts of its place."""
         rest = (s for s in self.services if s.action != "restart" or s.site not in self.upgrades)
-        return [*self.machines.values(), *map(upgrade, self.upgrades), *rest]
+        upgrades = (upgrade(one) for one in self.upgrades if one not in unreachable(self.observed))
+        return [*self.machines.values(), *upgrades, *rest]
 
 
 async def survey(federation: Federation) -> Survey:

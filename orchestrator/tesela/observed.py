@@ -38,6 +38,11 @@ def statuses_of(observed: Observed) -> dict[Ref, Status | None]:
     return {ref: seen.status for ref, seen in observed.items()}
 
 
+def unreachable(observed: Observed) -> set[str]:
+    """The places whose target gives no answer."""
+    return {ref.site for ref, seen in observed.items() if seen.found.state == "unknown"}
+
+
 def awaited(desired: Desired, statuses: Statuses) -> set[str]:
     """The sites that the registry has listed, and that are not there yet."""
     registry = statuses.get(desired.central("authority").ref)

@@ -13,7 +13,7 @@ from .check import Verdict, check
 from .desired import Instance
 from .federation import Federation
 from .observe import probe
-from .observed import Observed, Seen
+from .observed import Observed, Seen, unreachable
 from .plan import Step, only, starts, upgrade
 from .preparation import Audience, Report, prepare
 from .quorum import require_spare_holder
@@ -41,7 +41,8 @@ class Rollout:
     async def run(self) -> Report:
         """Afterwards the federation is pinned to the old software wherever that still runs."""
         report = Report(())
-        places = list(self._waiting)
+        # One that cannot be reached is reported by its own steps, and keeps its software.
+        places = [place for place in self._waiting if place not in unreachable(self._observed)]
         self._pin()
         # What is stopped comes up as it was, since a gate needs the rest of the VO.
         asleep = {r for r, seen in self._observed.items() if seen.found.state == "stopped"}

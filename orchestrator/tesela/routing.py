@@ -148,10 +148,11 @@ class Routing:
     def relay_host(self, viewer: Ref) -> str:
         centre = self._zones[self.targets[CENTRE]]
         named = (self._relay.address, *self._places[CENTRE].advertise, centre.host)
-        host, zone = next(filter(None, named), LOOPBACK), self.zone(viewer)
-        # From anywhere else, this machine's loopback goes by another address.
-        here = is_loopback(host) and not centre.host and viewer.site != CENTRE
-        return (here and (zone.sees_us_at or zone.gateway)) or host
+        host, zone = next(filter(None, named), None), self.zone(viewer)
+        if (zone.forwarded or centre.forwarded) and viewer.site != CENTRE and not centre.host:
+            # With a guest at either end, this machine's loopback goes by another address.
+            host = (zone.sees_us_at or zone.gateway) if is_loopback(host or LOOPBACK) else host
+        return host or (None if zone.forwarded else zone.sees_us_at) or LOOPBACK
 
     def via(self, ref: Ref) -> Address | None:
         link = self.playing(ref.site, "link")
