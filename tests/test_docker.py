@@ -166,7 +166,8 @@ def test_no_permission_for_the_socket_is_one_clear_message(vo):
             if not os.getuid()
             else []
         )
-        environment = vo.env | {"DOCKER_HOST": f"unix://{path}"}
+        # With no VM images in the cache, which it would list instead.
+        environment = vo.env | {"DOCKER_HOST": f"unix://{path}", "XDG_CACHE_HOME": str(vo.folder)}
         done = subprocess.run(
             [*drop, TESELA, "image", "list"], env=environment, capture_output=True, text=True
         )
