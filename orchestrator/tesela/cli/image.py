@@ -16,7 +16,7 @@ from ..spec.description import Description
 from ..spec.load import built_in, load_spec
 from . import vm_image
 from .options import FAILED, Json
-from .output import count, err, out, print_json, say, table, text
+from .output import complain, count, err, out, print_json, say, table, text
 
 app = typer.Typer(help="Build, prove and move container and VM images.", no_args_is_help=True)
 app.command()(vm_image.remove)
@@ -107,7 +107,9 @@ def list_(base: Base = None, inventory: InventoryFile = None, as_json: Json = Fa
     try:
         rows = listed(Engine(), _recipes(inventory, base))
     except Unreachable as problem:
-        say(f"Container images are left out: {problem.message}.", to=err)
+        if not disks:
+            raise
+        complain(f"container images are left out: {problem.message}", problem.remedy)
         rows = []
     if as_json:
         print_json({"images": rows, "vm_images": disks})
