@@ -2,6 +2,7 @@
 
 import re
 
+from harness import Vo, eventually
 from running import install, storing
 
 
@@ -48,3 +49,17 @@ def test_no_key_server_is_restarted_that_a_key_cannot_spare(vo):
     refused = vo.run("up", "--vo", vo.name, status=1).stderr
     assert "a keeps its software: the key of a would fall below its quorum" in refused
     assert vo.pids() == pids
+
+
+def test_a_joined_site_upgrades_only_when_its_own_admin_says_so(vo):
+    vo.up("a", extra="centre: {relay: {address: 127.0.0.1}}")
+    (folder := vo.folder / "hospital").mkdir()
+    with Vo(folder) as hospital:
+        hospital.run("join", vo.run("site", "invite", "north").stdout.strip())
+        first = versions(vo)["north"]
+        install(vo, "9.1")
+        vo.run("up", vo.file)
+        eventually(lambda: versions(vo) == {"centre": {"9.1"}, "a": {"9.1"}, "north": first})
+        install(hospital, "9.1")
+        assert "upgrade north/all: done" in hospital.run("up").stdout
+        eventually(lambda: versions(vo)["north"] == {"9.1"})
