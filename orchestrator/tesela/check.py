@@ -51,9 +51,7 @@ async def check(federation: Federation, sites: Collection[str] | None = None) ->
     desired = federation.desired
     if sites is None:
         sites = {one.site for one in desired.instances if desired.seat in (CENTRE, one.site)}
-        if desired.seat == CENTRE and desired.directory.joining:
-            with contextlib.suppress(Problem):
-                sites -= set((await federation.registry.status()).awaited)
+        sites -= await federation.awaited_sites()
     proofs, turn = _Proofs(federation), asyncio.Semaphore(_CHECKS_AT_ONCE)
     seconds = CHECK_SECONDS * desired.patience
 

@@ -127,6 +127,11 @@ class Desired(Model):
         """The instances with a role, by site."""
         return self._by_role.get(role, {})
 
+    @property
+    def faulty(self) -> set[str]:
+        """The places with an injected fault."""
+        return {fault.site for fault in self.faults}
+
     def is_stopped(self, ref: Ref) -> bool:
         return any(fault.kind == "stop" and fault.covers(ref) for fault in self.faults)
 

@@ -10,13 +10,13 @@ from tesela_services.contract.attachments import Attachments
 from tesela_services.contract.caller import Caller, Way
 from tesela_services.contract.clients import RegistryClient, SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
-from tesela_services.contract.names import CENTRE, Address, Ref
+from tesela_services.contract.names import CENTRE, Address
 
 from . import ports
 from .attachments import attachments_by_place
 from .desired import Desired, Instance
 from .resolve import Givens, resolve, software_key, wanted_ports
-from .revisions import Pins, Revisions
+from .revisions import Pins, Revisions, places_to_upgrade
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home, State
@@ -53,7 +53,7 @@ class Federation:
     def __init__(self, home: Home, state: State) -> None:
         self.home, self.state, self.root = home, state, Root(home)
         self.pins: Pins = {}
-        self.behind: set[Ref] = set()  # what `up` would give other software
+        self.behind: set[str] = set()  # the places that `up` would give other software
         self.targets = {
             choice.key: open_target(home, choice)
             for choice in state.targets
@@ -98,15 +98,10 @@ class Federation:
 
     def as_it_runs(self) -> None:
         """With the software that each place has, whatever has been installed or built since."""
-        running = self.state.software
-        self.behind = {
-            one.ref
-            for one in self.desired.instances
-            if running.get(str(one), one.software) != one.software
-        }
-        if places := {ref.site for ref in self.behind}:
+        self.behind = set(places_to_upgrade(self.desired.instances, self.state.software))
+        if self.behind:
             kept = Revisions(self.home).running().items()
-            self.pin({ref: one for ref, one in kept if ref.site in places})
+            self.pin({ref: one for ref, one in kept if ref.site in self.behind})
 
     @cached_property
     def caller(self) -> Caller:
@@ -118,6 +113,13 @@ class Federation:
     @property
     def registry(self) -> RegistryClient:
         return RegistryClient(self.caller, self.desired.central("authority").address)
+
+    async def awaited_sites(self) -> set[str]:
+        """Invited, and not there yet. None, if this is not the lead or the registry is away."""
+        if self.desired.seat == CENTRE and self.desired.directory.joining:
+            with contextlib.suppress(Problem):
+                return set((await self.registry.status()).awaited)
+        return set()
 
     async def way_to(self, instance: Instance, port: str) -> Way:
         return await asyncio.to_thread(self.target_of(instance).way_to, instance, port)

@@ -22,8 +22,8 @@ from .observed import Observed, unreachable
 from .plan import STARTS, Step, plan, upgrade
 from .preparation import Audience, Report, begin, prepare
 from .provision import foresee, provide
-from .revisions import Revision, Revisions, digests
-from .rollout import Rollout, places_to_upgrade
+from .revisions import Revision, Revisions, digests, places_to_upgrade
+from .rollout import Rollout
 from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home
@@ -43,7 +43,8 @@ class Survey(NamedTuple):
     def steps(self) -> list[Step]:
         """As they are shown. An upgrade stands for the restarts of its place."""
         rest = (s for s in self.services if s.action != "restart" or s.site not in self.upgrades)
-        upgrades = (upgrade(one) for one in self.upgrades if one not in unreachable(self.observed))
+        away = unreachable(self.observed)
+        upgrades = (upgrade(one) for one in self.upgrades if one not in away)
         return [*self.machines.values(), *upgrades, *rest]
 
 
@@ -184,7 +185,7 @@ async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]
     everywhere = not federation.state.proven or any(
         step.site == CENTRE and step.action in restarts for step in steps
     )
-    faulty = {fault.site for fault in desired.faults}
+    faulty = desired.faulty
     own = {i.site for i in desired.instances if i.managed and not faulty & {i.site, CENTRE}}
     verdicts = await check(federation, own if everywhere else own & {CENTRE, *touched})
     if desired.seat != CENTRE and all(verdict.ok for verdict in verdicts):

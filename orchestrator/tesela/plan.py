@@ -85,7 +85,7 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
     registry = desired.central("authority").ref
     registry_up = _own(starting, registry)
     stale = desired.seat == CENTRE and not _published(desired, statuses)
-    faulty = {fault.site for fault in desired.faults}
+    faulty = desired.faulty
     stale = stale and CENTRE not in faulty
     steps = list(starting.values())
     if stale and desired.playing("relay"):

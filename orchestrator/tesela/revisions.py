@@ -1,6 +1,6 @@
 """What has run and passed its check, so that it can be kept running, or gone back to."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -41,6 +41,13 @@ def _frozen(instances: Iterable[Instance]) -> tuple[Instance, ...]:
 
 def digests(instances: Iterable[Instance]) -> dict[str, str]:
     return {str(one): one.digest for one in instances if one.managed}
+
+
+def places_to_upgrade(wanted: Sequence[Instance], running: Mapping[str, str]) -> list[str]:
+    """The centre first, because it must understand the sites of both versions."""
+    managed = (one for one in wanted if one.managed)
+    changed = (one.site for one in managed if running.get(str(one), one.software) != one.software)
+    return list(dict.fromkeys(changed))
 
 
 class Revisions:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE, Ref
@@ -10,23 +10,15 @@ from tesela_services.contract.names import CENTRE, Ref
 from .actions import Actions
 from .apply import Outcome, apply
 from .check import Verdict, check
-from .desired import Instance
 from .federation import Federation
 from .observe import probe
 from .observed import Observed, Seen, unreachable
 from .plan import Step, only, starts, upgrade
 from .preparation import Audience, Report, prepare
 from .quorum import require_spare_holder
-from .revisions import Revisions
+from .revisions import Revisions, places_to_upgrade
 
 _GATE_PAUSES = (0, 3)  # Others may need a moment to find what has restarted.
-
-
-def places_to_upgrade(wanted: Sequence[Instance], running: Mapping[str, str]) -> list[str]:
-    """The centre first, because it must understand the sites of both versions."""
-    managed = (one for one in wanted if one.managed)
-    changed = (one.site for one in managed if running.get(str(one), one.software) != one.software)
-    return list(dict.fromkeys(changed))
 
 
 class Rollout:
@@ -42,7 +34,8 @@ class Rollout:
         """Afterwards the federation is pinned to the old software wherever that still runs."""
         report = Report(())
         # One that cannot be reached is reported by its own steps, and keeps its software.
-        places = [place for place in self._waiting if place not in unreachable(self._observed)]
+        away = unreachable(self._observed)
+        places = [place for place in self._waiting if place not in away]
         self._pin()
         # What is stopped comes up as it was, since a gate needs the rest of the VO.
         asleep = {r for r, seen in self._observed.items() if seen.found.state == "stopped"}
@@ -71,7 +64,7 @@ class Rollout:
     async def _upgrade(self, place: str) -> Outcome:
         federation = self._federation
         try:
-            if any(fault.site == place for fault in federation.state.faults):
+            if place in federation.desired.faulty:
                 raise Problem("it has an injected fault", "run `tesela fault heal`")
             await require_spare_holder(federation, self._observed, place)
             self._waiting.remove(place)
@@ -127,7 +120,7 @@ class Rollout:
         """The centre is proven through one site that works."""
         archives = self._federation.desired.playing("archive").values()
         seen = ((one, self._observed.get(one.ref)) for one in archives if one.managed)
-        faulty = {fault.site for fault in self._federation.state.faults}
+        faulty = self._federation.desired.faulty
         working = [i.site for i, s in seen if s and s.healthy and s.status and s.status.sharing]
         places = {place}
         if place == CENTRE:

@@ -76,7 +76,7 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
     return {
         "vo": desired.vo,
         "healthy": states <= {"healthy", "invited"},
-        "pending_steps": len(plan(desired, observed)) + len({r.site for r in federation.behind}),
+        "pending_steps": len(plan(desired, observed)) + len(federation.behind),
         "warnings": warnings(desired, statuses, federation.root.ca, time.time()),
         "faults": [str(fault) for fault in desired.faults],
         "ca_file": str(federation.root.ca_file),

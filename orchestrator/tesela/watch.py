@@ -13,7 +13,7 @@ from .apply import Outcome
 from .backup.pending import require_finished
 from .federation import Federation, opened
 from .observe import observe
-from .observed import Observed
+from .observed import Observed, unreachable
 from .plan import Step
 from .scaling import Scaler
 from .shipped import installed_anew
@@ -79,7 +79,7 @@ class Watch:
         self._suspects = {step.id for step in steps}
         if due and not installed_anew():
             await self._mend(due)
-        return not due and all(seen.found.state != "unknown" for seen in observed.values())
+        return not due and not unreachable(observed)
 
     async def _mend(self, due: set[str]) -> None:
         try:

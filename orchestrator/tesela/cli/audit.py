@@ -1,7 +1,6 @@
 """`tesela audit`."""
 
 import asyncio
-import contextlib
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 
@@ -76,10 +75,7 @@ async def _gather(
     desired, turn = federation.desired, asyncio.Semaphore(_AT_ONCE)
     events: list[dict[str, Any]] = []
     missing: dict[str, str] = {}
-    absent = set[str]()
-    if desired.seat == CENTRE and desired.directory.joining:
-        with contextlib.suppress(Problem):
-            absent = set((await federation.registry.status()).awaited)
+    absent = await federation.awaited_sites()
 
     async def read(one: Instance) -> None:
         client, asked, left = AuditClient(federation.caller, one.address), query, limit
