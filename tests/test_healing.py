@@ -5,9 +5,9 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from datetime import UTC, datetime, timedelta
 
-import pytest
 from cryptography import x509
 
 from harness import ROOT, eventually, lacking, running, tool
@@ -71,8 +71,9 @@ def test_watch_mends_what_nothing_else_would_and_leaves_faults_and_down_alone(vo
         assert vo.json("status")["healthy"]
         vo.run("down")
         eventually(lambda: "b/storage is stopped" in said())
-        with pytest.raises(AssertionError):
-            eventually(vo.processes, 3)
+        time.sleep(3)  # Ten looks, and a repair takes two.
+    # Only now, because the watch itself opens the VO's files at each look.
+    assert vo.processes() == []
 
 
 def test_nothing_that_was_acknowledged_is_lost_in_a_short_run_of_faults():
