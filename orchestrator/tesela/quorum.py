@@ -7,10 +7,13 @@ from tesela_services.contract.clients import StorageClient
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE
 
+from .desired import Instance
 from .federation import Federation
+from .keys import LINK_SECONDS
 from .observe import probe
 from .observed import Observed, holdings, statuses_of
 from .sharing import present_holders
+from .waiting import attempts
 
 
 async def require_spare_holder(federation: Federation, observed: Observed, place: str) -> None:
@@ -25,10 +28,17 @@ async def require_spare_holder(federation: Federation, observed: Observed, place
     }
     holders = {holder.site for sharing in keys.values() for holder in sharing.holders}
     servers = [one for site, one in desired.playing("key-holder").items() if site in holders]
-    answers = await asyncio.gather(*(probe(federation, one) for one in servers))
-    held = holdings(
-        desired, statuses | {s.ref: a.status for s, a in zip(servers, answers, strict=True)}
-    )
+
+    async def ask(server: Instance) -> None:
+        """A joined site that answered before may still be redialling an upgraded relay."""
+        redialling = not server.managed and statuses.get(server.ref)
+        async for _ in attempts(LINK_SECONDS * desired.patience if redialling else 0):
+            statuses[server.ref] = (await probe(federation, server)).status
+            if statuses[server.ref]:
+                return
+
+    await asyncio.gather(*map(ask, servers))
+    held = holdings(desired, statuses)
     for site, sharing in keys.items():
         present = present_holders(site, sharing, held)
         # A site's admin sees only their own key server, and the gate proves their key.
