@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from tesela_services.contract.attributes import BY_KEYWORD, path_of
 from tesela_services.contract.errors import BadInput
-from tesela_services.contract.messages import Change, Query
+from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
+from tesela_services.contract.searches import Query
 from tesela_services.indexer.service import ENGINES
 
 

@@ -17,7 +17,7 @@ from tesela_services.contract.clients import (
 )
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
-from tesela_services.contract.messages import Query, Share, TokenOrder
+from tesela_services.contract.messages import Share, TokenOrder
 from tesela_services.contract.names import CENTRE, Role
 from tesela_services.contract.probes import (
     PROBE_OWNER,
@@ -26,6 +26,7 @@ from tesela_services.contract.probes import (
     PROBE_USER,
     new_probe_uid,
 )
+from tesela_services.contract.searches import Query
 
 from . import synthetic, transfer
 from .desired import Instance

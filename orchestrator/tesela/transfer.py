@@ -10,9 +10,9 @@ from tesela_services.contract import multipart
 from tesela_services.contract.caller import Caller
 from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Refused, Unreachable
-from tesela_services.contract.messages import MAX_WINDOW, Query
 from tesela_services.contract.names import Address
 from tesela_services.contract.part10 import is_uid
+from tesela_services.contract.searches import MAX_WINDOW, Query
 
 from .drafts import drafted
 

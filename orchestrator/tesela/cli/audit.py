@@ -8,8 +8,8 @@ import typer
 
 from tesela_services.contract.audit import Action, AuditClient, AuditQuery
 from tesela_services.contract.errors import BadInput, Problem
-from tesela_services.contract.messages import MAX_PAGE
 from tesela_services.contract.names import CENTRE
+from tesela_services.contract.searches import MAX_PAGE
 
 from ..desired import Instance
 from ..federation import Federation, opened

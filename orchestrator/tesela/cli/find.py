@@ -9,12 +9,7 @@ import typer
 
 from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Refused
-from tesela_services.contract.messages import (
-    MAX_WINDOW,
-    Answer,
-    Match,
-    Query,
-)
+from tesela_services.contract.searches import MAX_WINDOW, Answer, Match, Query
 
 from ..federation import opened
 from ..state import Home

@@ -16,8 +16,9 @@ from tesela_services.contract.clients import (
     StorageClient,
 )
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.messages import Query, TokenOrder
+from tesela_services.contract.messages import TokenOrder
 from tesela_services.contract.names import CENTRE
+from tesela_services.contract.searches import Query
 
 from .. import lifecycle, synthetic, transfer
 from ..apply import Outcome

@@ -9,7 +9,7 @@ from aiohttp import web
 from ..contract.attributes import UID_OF
 from ..contract.caller import Caller
 from ..contract.errors import BadInput
-from ..contract.messages import MAX_WINDOW, Answer, Match, Query
+from ..contract.searches import MAX_WINDOW, Answer, Match, Query
 from ..dicom.matching import order
 from ..dicom.resources import ROOT, Resource
 from ..runtime.access import Principal

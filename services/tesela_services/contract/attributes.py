@@ -3,7 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
-from .messages import Level
+from .searches import Level
 
 # Those that have a UID. A search can also be for patients.
 LEVELS: tuple[Level, ...] = ("study", "series", "instance")

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from .clients import Client
 from .files import Model
-from .messages import MAX_PAGE
+from .searches import MAX_PAGE
 
 Action = Literal["store", "search", "retrieve", "delete", "join", "refuse", "admin"]
 

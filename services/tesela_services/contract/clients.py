@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 from .attachments import Attachments
 from .caller import DEADLINE, Caller
+from .indexing import IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
 from .messages import (
-    Answer,
     Block,
     BlockOrder,
     Candidate,
@@ -18,11 +18,6 @@ from .messages import (
     Enrolment,
     Greeting,
     Held,
-    IndexAnswer,
-    IndexPosition,
-    IndexQuery,
-    IndexUpdate,
-    Query,
     Readmission,
     Redemption,
     Renewal,
@@ -40,6 +35,7 @@ from .messages import (
     Trust,
 )
 from .names import Address, Ref
+from .searches import Answer, Query
 
 # How long the registry holds a request for a document that has not changed.
 WATCH_SECONDS = 50.0

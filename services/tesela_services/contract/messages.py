@@ -1,7 +1,7 @@
 """The bodies of the routes that services offer to each other and to the orchestrator."""
 
 import hashlib
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field, StringConstraints
 
@@ -11,8 +11,6 @@ from .names import Address, Name, Ref, Role, UserRole
 MAX_KEY_HOLDERS = 5
 MAX_TOKEN_SECONDS = 366 * 86400
 MAX_INVITATION_SECONDS = 90 * 86400
-MAX_PAGE = 10_000
-MAX_WINDOW = 100_000  # offset + limit
 
 Hex = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{1,256}$")]
 
@@ -243,74 +241,6 @@ class Status(Model):
     trust: str = ""  # the version that it has on its disk
     cut: bool = False
     replicas: tuple[Load, ...] = ()
-
-
-Level = Literal["patient", "study", "series", "instance"]
-# DICOM keyword to value, with several values joined by a backslash.
-Attributes = dict[str, str]
-# Any element: its path (tags in hex, joined by dots, from the outermost sequence in), which item
-# it stands in (four hex digits for each sequence), its VR, and its value as text.
-Value = tuple[str, str, str, str]
-
-
-class Query(Model):
-    level: Level = "study"
-    match: dict[str, str] = {}  # by keyword or by path
-    include: tuple[str, ...] = ()  # more attributes to return, or "all"
-    fuzzy: bool = False
-    offset: int = Field(default=0, ge=0, le=MAX_WINDOW)
-    limit: int = Field(default=1000, ge=1, le=MAX_WINDOW + 1)
-    sites: tuple[str, ...] = ()
-    groups: tuple[str, ...] = ()
-
-
-class Match(Model):
-    site: str
-    attributes: Attributes
-    more: list[Value] = []
-    score: float = 0.0  # of a fuzzy name
-
-
-class Answer(Model):
-    matches: list[Match]
-    missing_sites: dict[str, str] = {}  # site to reason
-
-
-class Change(Model):
-    """An entry of a storage service's journal: an object came, or (no attributes) it went."""
-
-    position: int
-    instance: str
-    attributes: Attributes | None
-    values: list[Value] = []
-
-
-class Journal(Model):
-    """Which journal an index must follow, and how far that has got."""
-
-    id: str
-    end: int
-
-
-class IndexUpdate(Model):
-    journal: Journal
-    after: int
-    changes: list[Change]
-
-
-class IndexPosition(Model):
-    position: int
-
-
-class IndexQuery(Model):
-    journal: Journal
-    query: Query
-
-
-class IndexAnswer(Model):
-    """`rows` is None when the index has not reached the journal's end."""
-
-    rows: list[Match] | None
 
 
 class TemplateVersion(Model):

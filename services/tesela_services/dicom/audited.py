@@ -8,8 +8,8 @@ from aiohttp import web
 
 from ..contract.errors import BadInput
 from ..contract.files import Model
-from ..contract.messages import Query
 from ..contract.probes import is_probe
+from ..contract.searches import Query
 from ..runtime.audit import Audit, Who
 from ..runtime.web import AUDIT, Handler, who_asks
 from .resources import Resource

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from ..contract.attributes import UID_OF
 from ..contract.errors import BadInput
-from ..contract.messages import Attributes, Value
 from ..contract.part10 import is_uid
+from ..contract.searches import Attributes, Value
+from ..contract.tree import attributes_in
 from .head import MAX_HEAD, Head, read_head
 from .scanner import Scanner
-from .tree import attributes_in
 from .values import decoded
 
 _REQUIRED = (*UID_OF.values(), "SOPClassUID")

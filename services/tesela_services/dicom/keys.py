@@ -6,7 +6,7 @@ from pydicom import datadict
 
 from ..contract.attributes import BY_KEYWORD, BY_TAG, path_of, visible_at
 from ..contract.errors import BadInput
-from ..contract.messages import Query
+from ..contract.searches import Query
 from .matching import PATH, condition, criteria
 from .scanner import BULK_VRS, known_vr
 

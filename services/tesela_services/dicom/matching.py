@@ -9,9 +9,9 @@ from typing import Literal
 
 from ..contract.attributes import BY_KEYWORD, path_of, visible_at
 from ..contract.errors import BadInput
-from ..contract.messages import Match, Query
 from ..contract.part10 import is_uid
-from .tree import NUMERIC, SINGLE, number
+from ..contract.searches import Match, Query
+from ..contract.tree import NUMERIC, SINGLE, number
 
 MAX_PATTERN = 1024
 MAX_LIST = 1000

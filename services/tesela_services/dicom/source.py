@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import IO, NamedTuple, Protocol, TypeVar
 
 from ..contract.errors import Refused
-from ..contract.messages import Match, Query
+from ..contract.searches import Match, Query
 from .resources import Resource
 
 T = TypeVar("T")

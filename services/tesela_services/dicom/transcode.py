@@ -7,11 +7,11 @@ from pydicom.filebase import DicomBytesIO
 
 from ..contract.errors import Refused
 from ..contract.part10 import EXPLICIT_LITTLE, IMPLICIT_LITTLE, PREAMBLE, file_head
+from ..contract.tree import header
 from .head import read_head
 from .objects import PIECE, WORDS, Parsed, Span, library_errors
 from .pixels import Frames
 from .source import Held
-from .tree import header
 
 AS_STORED = "*"
 UNCOMPRESSED = (EXPLICIT_LITTLE, IMPLICIT_LITTLE)

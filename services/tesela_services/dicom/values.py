@@ -8,10 +8,10 @@ from functools import lru_cache
 from pydicom.charset import convert_encodings, decode_bytes
 from pydicom.valuerep import TEXT_VR_DELIMS
 
-from ..contract.messages import Value
 from ..contract.part10 import EXPLICIT_LITTLE
+from ..contract.searches import Value
+from ..contract.tree import BINARY, CHARACTER_SET
 from .scanner import RawValue, Scanner
-from .tree import BINARY, CHARACTER_SET
 
 _IN_A_CHARACTER_SET = ("LO", "LT", "PN", "SH", "ST", "UC", "UT")
 

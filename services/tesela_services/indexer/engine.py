@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from ..contract.messages import Attributes, Change, Match, Query
+from ..contract.indexing import Allowed, Change
+from ..contract.reports.query import ReportAnswer
+from ..contract.searches import Attributes, Match, Query
 from ..dicom.matching import comparable
+from .reports import Question
 
 
 class Engine(Protocol):
@@ -19,11 +22,16 @@ class Engine(Protocol):
     def apply(self, changes: Sequence[Change]) -> None:
         """Durably, and all or none, along with the position of the last change."""
 
-    def search(self, query: Query) -> list[Match]:
+    def search(self, query: Query, allowed: Allowed = None) -> list[Match]:
         """By `matching.criteria`, in `matching.order`, with "" for an attribute that has no value.
 
         A study is one UID of one patient: see `patient_of`. Probes match only by their study UID.
+        A report that is not `allowed` is as if it had never been stored.
         """
+
+    def reports(self, question: Question) -> ReportAnswer: ...
+
+    def close(self) -> None: ...
 
 
 def patient_of(attributes: Attributes) -> str:

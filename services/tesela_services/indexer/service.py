@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
-from ..contract.messages import IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
+from ..contract.indexing import IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
 from ..runtime.access import member
 from ..runtime.database import Corrupt
 from ..runtime.node import Node
@@ -66,7 +66,7 @@ class Indexer:
     def _search(self, asked: IndexQuery) -> IndexAnswer:
         journal, position = self._engine.position()
         if journal != asked.journal.id or position < asked.journal.end:
-            return IndexAnswer(rows=None)
+            return IndexAnswer(behind=True)
         return IndexAnswer(rows=self._engine.search(asked.query))
 
 

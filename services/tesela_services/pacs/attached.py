@@ -6,7 +6,7 @@ from yarl import URL
 from ..contract.attachments import Attachment, Attachments
 from ..contract.errors import Refused
 from ..contract.files import make_folder
-from ..contract.messages import Answer, Query
+from ..contract.searches import Answer, Query
 from ..dicom.resources import ROOT
 from ..dicom.source import Source
 from ..dicom.web import qido, wado

@@ -16,12 +16,12 @@ from ..contract import multipart
 from ..contract.attachments import WebAccess
 from ..contract.caller import CONNECT_DEADLINE, SILENCE_DEADLINE, cause_of
 from ..contract.errors import BadInput, Refused, Unreachable
-from ..contract.messages import Level
+from ..contract.searches import Level
+from ..contract.tree import NUMERIC, from_json
 from ..dicom.keys import vr_of
 from ..dicom.net.peers import OwnTls
 from ..dicom.resources import Resource
 from ..dicom.source import Held
-from ..dicom.tree import NUMERIC, from_json
 from .source import MAX_MATCHES, Row, too_many
 from .spool import Spool
 

@@ -20,7 +20,8 @@ from pynetdicom.dsutils import decode, encode
 from ..contract.attachments import DimseAccess
 from ..contract.attributes import BY_TAG, LEVELS
 from ..contract.errors import Problem, Refused, Unreachable
-from ..contract.messages import Level
+from ..contract.searches import Level
+from ..contract.tree import CHARACTER_SET, NUMERIC, UTF_8, attributes_in, encoded, nested
 from ..dicom.keys import vr_of
 from ..dicom.net.exchange import FIND, GET, LEVEL, MOVE, STUDY_ROOT, SUCCESS
 from ..dicom.net.listener import Admission, Caller, listen
@@ -28,7 +29,6 @@ from ..dicom.net.peers import Entity, OwnTls
 from ..dicom.resources import Resource
 from ..dicom.source import Held
 from ..dicom.transcode import UNCOMPRESSED
-from ..dicom.tree import CHARACTER_SET, NUMERIC, UTF_8, attributes_in, encoded, nested
 from ..dicom.values import encodings_of, values_of
 from .source import MAX_MATCHES, SEARCH_SECONDS, Row, too_many
 from .spool import Spool

@@ -7,13 +7,13 @@ from typing import Protocol
 
 from ..contract.attributes import BY_KEYWORD, BY_TAG, LEVELS, UID_OF, path_of, visible_at
 from ..contract.errors import Refused, Unreachable
-from ..contract.messages import Level, Match, Query, Value
 from ..contract.part10 import is_uid
+from ..contract.searches import Level, Match, Query, Value
+from ..contract.tree import attributes_in
 from ..dicom import names
 from ..dicom.matching import Criteria, criteria, matches, order
 from ..dicom.resources import Resource
 from ..dicom.source import Held, not_found
-from ..dicom.tree import attributes_in
 
 SEARCH_SECONDS = 9.0  # within the broker's deadline, so that the reason gets there
 MAX_MATCHES = 20_000

@@ -12,7 +12,7 @@ import sqlalchemy
 from ..contract.attachments import SqlAccess
 from ..contract.attributes import Attribute, path_of, visible_at
 from ..contract.errors import Refused, Unreachable
-from ..contract.messages import Level
+from ..contract.searches import Level
 from ..dicom.matching import condition
 from .source import MAX_MATCHES, SEARCH_SECONDS, Row, too_many
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..contract.errors import Refused
-from ..contract.messages import Attributes, Journal, Value
+from ..contract.indexing import Journal
 from ..contract.probes import PROBE_ROOT
+from ..contract.searches import Attributes, Value
 from ..contract.snapshots import Readiness
 from ..dicom.examination import Findings
 from ..dicom.resources import Resource

@@ -7,16 +7,8 @@ import time
 
 from ..contract.clients import IndexerClient
 from ..contract.errors import Problem, Refused
-from ..contract.messages import (
-    Attributes,
-    Change,
-    IndexQuery,
-    IndexUpdate,
-    Journal,
-    Match,
-    Query,
-    Value,
-)
+from ..contract.indexing import Change, IndexQuery, IndexUpdate, Journal
+from ..contract.searches import Attributes, Match, Query, Value
 from ..contract.snapshots import Indexing
 from ..runtime.logs import describe
 from .archive import Archive
@@ -80,7 +72,7 @@ class IndexFeed:
                 while True:
                     journal = await self._catch_up()
                     answer = await self._indexer.search(IndexQuery(journal=journal, query=query))
-                    if answer.rows is not None:
+                    if not answer.behind:
                         return answer.rows
                     self._position = None
         self._changed.set()

@@ -6,9 +6,10 @@ from aiohttp import web
 
 from ..contract.clients import IdentifierClient, IndexerClient
 from ..contract.errors import Problem
-from ..contract.messages import Answer, Query, Sharing, SharingOrder
+from ..contract.messages import Sharing, SharingOrder
 from ..contract.names import CENTRE
 from ..contract.probes import is_probe
+from ..contract.searches import Answer, Query
 from ..contract.snapshots import Indexing
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, wado

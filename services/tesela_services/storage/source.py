@@ -7,7 +7,7 @@ from contextlib import aclosing
 from functools import partial
 
 from ..contract.attributes import UID_OF
-from ..contract.messages import Answer, Match, Query
+from ..contract.searches import Answer, Match, Query
 from ..dicom.resources import Resource
 from ..dicom.source import Held, in_thread, not_found
 from ..dicom.transcode import part10

@@ -10,8 +10,8 @@ from aiohttp import web
 from ..contract import multipart
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.probes import is_probe
+from ..contract.tree import element
 from ..dicom.resources import ROOT, Resource, origin
-from ..dicom.tree import element
 from ..runtime.access import OWN_OPERATOR
 from ..runtime.web import BODY_DEADLINE, PRINCIPAL, note
 from .archive import Archive, Intake, failure_status

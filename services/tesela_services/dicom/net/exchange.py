@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from ...contract.errors import BadInput
-from ...contract.messages import MAX_WINDOW, Answer, Level, Match, Query, Value
+from ...contract.searches import MAX_WINDOW, Answer, Level, Match, Query, Value
+from ...contract.tree import Tree, encoded
 from ...runtime.audit import Audit
 from ...runtime.metrics import Metrics
 from ..keys import normalised
-from ..tree import Tree, encoded
 from ..values import values_of
 from .listener import Settings, who_calls
 from .peers import OwnTls

@@ -5,11 +5,11 @@ import time
 from typing import Any
 
 from ...contract.attributes import BY_TAG, visible_at
-from ...contract.messages import Query
+from ...contract.searches import Query
+from ...contract.tree import CHARACTER_SET, UTF_8, Tree, nested, values_in
 from ..audited import note_search
 from ..keys import normalised
 from ..matching import matches
-from ..tree import CHARACTER_SET, UTF_8, Tree, nested, values_in
 from .exchange import CANCELLED, FIND, LEVEL, PENDING, SUCCESS, Exchange, keys_in
 
 _PARTIAL = 0xC001  # C-FIND has no warning, and success would hide what is missing.

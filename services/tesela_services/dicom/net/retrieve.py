@@ -11,12 +11,12 @@ from pynetdicom.dimse_primitives import C_MOVE, C_STORE
 
 from ...contract.attachments import Peer
 from ...contract.errors import BadInput, Problem, Refused
-from ...contract.messages import Match, Query
+from ...contract.searches import Match, Query
+from ...contract.tree import attributes_in
 from ..audited import note_objects
 from ..head import MAX_HEAD, read_head
 from ..matching import comparable
 from ..transcode import AS_STORED, UNCOMPRESSED
-from ..tree import attributes_in
 from .exchange import CANCELLED, PENDING, SUCCESS, Exchange
 from .peers import Entity
 from .sending import send_object

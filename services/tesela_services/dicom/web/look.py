@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from ...contract.errors import BadInput
-from ..tree import number
+from ...contract.tree import number
 
 FORMATS = {"image/jpeg": "JPEG", "image/png": "PNG", "image/gif": "GIF"}
 MAX_SIDE = 8192

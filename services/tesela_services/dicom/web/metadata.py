@@ -8,8 +8,8 @@ from pydicom import Dataset
 from pydicom.multival import MultiValue
 
 from ...contract.errors import Refused
+from ...contract.tree import CHARACTER_SET, UTF_8, element
 from ..objects import Parsed
-from ..tree import CHARACTER_SET, UTF_8, element
 
 MAX_INLINE = 1024
 

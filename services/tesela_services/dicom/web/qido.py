@@ -10,13 +10,13 @@ from aiohttp import web
 
 from ...contract.attributes import UID_OF
 from ...contract.errors import BadInput
-from ...contract.messages import MAX_PAGE, MAX_WINDOW, Answer, Level, Match, Query
+from ...contract.searches import MAX_PAGE, MAX_WINDOW, Answer, Level, Match, Query
+from ...contract.tree import CHARACTER_SET, UTF_8, as_json, nested, values_in
 from ...runtime.access import Rule
 from ...runtime.web import AUDIT, Route, body, who_asks
 from ..audited import note_search
 from ..keys import key_for, normalised, path_for, vr_of
 from ..resources import ROOT, Resource, missing_warning, origin, warning
-from ..tree import CHARACTER_SET, UTF_8, as_json, nested, values_in
 from .accept import JSON, require_json
 
 DEFAULT_PAGE = 1000

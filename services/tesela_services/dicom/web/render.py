@@ -8,9 +8,9 @@ from PIL import Image
 from pydicom import Dataset
 from pydicom.pixels import processing
 
+from ...contract.tree import number
 from ..objects import Parsed
 from ..pixels import Frames
-from ..tree import number
 from .look import FORMATS, MAX_SIDE, Look
 
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...contract.attributes import LEVELS, UID_OF, visible_at
-from ...contract.messages import Attributes, Change, Level, Match, Query
+from ...contract.indexing import Change
+from ...contract.searches import Attributes, Level, Match, Query
+from ...contract.tree import attributes_in
 from ...dicom import names
 from ...dicom.matching import comparable
-from ...dicom.tree import attributes_in
 from ...runtime.database import Database
 from ..engine import patient_of
 from . import terms

@@ -4,8 +4,8 @@ import json
 import sqlite3
 
 from ...contract.attributes import BY_KEYWORD, LEVELS, UID_OF, visible_at
-from ...contract.messages import Level, Match, Query
 from ...contract.probes import PROBE_ROOT
+from ...contract.searches import Level, Match, Query
 from ...dicom import names
 from ...dicom.matching import Condition, criteria
 from .terms import Sql, Terms, sql_for

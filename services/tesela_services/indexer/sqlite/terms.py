@@ -10,7 +10,7 @@ import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 
 from ...contract.errors import BadInput
-from ...contract.messages import Value
+from ...contract.searches import Value
 from ...dicom.matching import Condition, comparables, condition
 
 SCHEMA = """

@@ -7,9 +7,9 @@ import struct
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ..contract.attributes import BY_KEYWORD, path_of
-from ..contract.messages import Attributes, Match, Value
-from ..contract.part10 import LONG_VRS
+from .attributes import BY_KEYWORD, path_of
+from .part10 import LONG_VRS
+from .searches import Attributes, Match, Value
 
 CHARACTER_SET = "00080005"
 UTF_8 = "ISO_IR 192"

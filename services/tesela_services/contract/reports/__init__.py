@@ -1,0 +1,1 @@
+"""Structured reports: their content, their templates, and questions about them."""

@@ -1,0 +1,40 @@
+"""A search by DICOM attributes, and its answer."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from .files import Model
+
+MAX_PAGE = 10_000
+MAX_WINDOW = 100_000  # offset + limit
+
+Level = Literal["patient", "study", "series", "instance"]
+# DICOM keyword to value, with several values joined by a backslash.
+Attributes = dict[str, str]
+# Any element: its path (tags in hex, joined by dots, from the outermost sequence in), which item
+# it stands in (four hex digits for each sequence), its VR, and its value as text.
+Value = tuple[str, str, str, str]
+
+
+class Query(Model):
+    level: Level = "study"
+    match: dict[str, str] = {}  # by keyword or by path
+    include: tuple[str, ...] = ()  # more attributes to return, or "all"
+    fuzzy: bool = False
+    offset: int = Field(default=0, ge=0, le=MAX_WINDOW)
+    limit: int = Field(default=1000, ge=1, le=MAX_WINDOW + 1)
+    sites: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+
+
+class Match(Model):
+    site: str
+    attributes: Attributes
+    more: list[Value] = []
+    score: float = 0.0  # of a fuzzy name
+
+
+class Answer(Model):
+    matches: list[Match]
+    missing_sites: dict[str, str] = {}  # site to reason
