@@ -145,11 +145,14 @@ class _Proofs:
         _require(back == share, f"the probe share came back changed from {server}")
 
     async def _template(self, server: Instance) -> None:
-        client, content = OntologyClient(self._caller, server.address), secrets.token_bytes(32)
-        added = await client.add(PROBE_TEMPLATE, content, "application/octet-stream")
+        client, sent = (
+            OntologyClient(self._caller, server.address),
+            synthetic.template(PROBE_TEMPLATE),
+        )
+        added = await client.add(sent)
         back = await client.get(PROBE_TEMPLATE, added.version)
         await client.remove(PROBE_TEMPLATE, added.version)
-        _require(back == content, f"the probe template came back changed from {server}")
+        _require(back == sent, f"the probe template came back changed from {server}")
 
     async def _identifiers(self, server: Instance) -> None:
         client = IdentifierClient(self._caller, server.address)

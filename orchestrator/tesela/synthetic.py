@@ -1,11 +1,14 @@
 """Images of patients who do not exist, for probes and for the demo."""
 
 import random
+import secrets
 from collections.abc import Iterator
 from datetime import date, timedelta
 
 from tesela_services.contract.attributes import BY_KEYWORD
 from tesela_services.contract.part10 import EXPLICIT_LITTLE, Element, encode, file_head
+from tesela_services.contract.reports.codes import Code
+from tesela_services.contract.reports.templates import Node, Template
 
 SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
 SIDE = 64
@@ -37,6 +40,12 @@ def image(pixels: bytes, **attributes: str) -> bytes:
     ]
     head = file_head(SECONDARY_CAPTURE, attributes["SOPInstanceUID"], EXPLICIT_LITTLE)
     return head + encode(elements)
+
+
+def template(name: str) -> Template:
+    """An empty one, unlike any other."""
+    root = Node(kind="CONTAINER", concept=Code("99TESELA", secrets.token_hex(8), "Probe"))
+    return Template(name=name, root=root)
 
 
 def demo_images(site: str, patients: int = 4, slices: int = 3) -> Iterator[bytes]:

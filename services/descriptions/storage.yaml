@@ -8,7 +8,7 @@ ports:
   https: {protocol: https}
   dimse: {protocol: dimse}
 volumes: [data]
-needs: [registry, identifier, indexer]
+needs: [registry, identifier, ontology, indexer]
 settings: {backend: filesystem, ae_title: "${site_title}"}
 health: {start_seconds: 180}
 resources: {memory_mb: 1024}

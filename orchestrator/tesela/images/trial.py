@@ -159,7 +159,8 @@ class _Keepsakes:
         uids = {f"{level}InstanceUID": self._uid for level in ("Study", "Series", "SOP")}
         self._image = synthetic.image(os.urandom(synthetic.SIDE**2), **uids)
         await transfer.store(caller, site, self._image)
-        await OntologyClient(caller, central("templates").address).add("kept", self._image, "a/b")
+        self._template = synthetic.template("kept")
+        await OntologyClient(caller, central("templates").address).add(self._template)
         self._block = await IdentifierClient(caller, central("identifiers").address).lease(1)
         order = TokenOrder(role="reader", user="trial", seconds=3600)
         self._token = await federation.registry.token(order)
@@ -186,7 +187,7 @@ class _Keepsakes:
 
         async def template() -> bool:
             ontology = OntologyClient(caller, central("templates").address)
-            return await ontology.get("kept", 1) == self._image
+            return await ontology.get("kept", 1) == self._template
 
         async def identifiers() -> bool:
             block = await IdentifierClient(caller, central("identifiers").address).lease(1)

@@ -1,13 +1,16 @@
+from functools import partial
+
 from ..contract.names import CENTRE, OPERATOR
 from ..dicom.audited import retrieving
 from ..dicom.net import provider
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, URI_PATHS
-from ..dicom.web import qido
+from ..dicom.web import qido, reports
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import member, role
 from ..runtime.directory import Following
 from ..runtime.node import Node
 from ..runtime.web import Route
+from .reports import ask_sites
 from .retrieval import Retrieval
 from .search import Federated
 from .sites import Sites
@@ -29,6 +32,7 @@ async def main(node: Node) -> None:
         routes += qido.routes(
             readers, federated.for_web, lambda site: f"/sites/{site}{ROOT}", prefix
         )
+        routes.append(reports.route(readers, partial(ask_sites, node.caller, sites), prefix))
         routes += [
             Route("GET", prefix + path, readers, retrieving(retrieval.handle)) for path in paths
         ]

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from .attachments import Attachments
 from .caller import DEADLINE, Caller
-from .indexing import IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
+from .indexing import Cypher, IndexAnswer, IndexPosition, IndexQuery, IndexUpdate, Rows
 from .messages import (
     Block,
     BlockOrder,
@@ -25,6 +25,7 @@ from .messages import (
     SharingOrder,
     Status,
     Succession,
+    TemplateList,
     TemplateVersion,
     Ticket,
     TicketOrder,
@@ -34,7 +35,9 @@ from .messages import (
     TokenOrder,
     Trust,
 )
-from .names import Address, Ref
+from .names import CENTRE, Address, Ref
+from .reports.query import QUERY_SECONDS, ReportAnswer, ReportQuery
+from .reports.templates import Template
 from .searches import Answer, Query
 
 # How long the registry holds a request for a document that has not changed.
@@ -148,7 +151,9 @@ class IndexerClient(Client):
         return (await self.caller.ask(IndexPosition, self.to, "POST", "/v1/index", update)).position
 
     async def search(self, query: IndexQuery) -> IndexAnswer:
-        return await self.caller.ask(IndexAnswer, self.to, "POST", "/v1/index/search", query)
+        return await self.caller.ask(
+            IndexAnswer, self.to, "POST", "/v1/index/search", query, deadline=QUERY_SECONDS + 10
+        )
 
 
 class SearchClient(Client):
@@ -164,8 +169,24 @@ class SearchClient(Client):
             Answer, self.to, "POST", "/v1/search", query, headers=headers, deadline=deadline
         )
 
+    async def reports(
+        self, query: ReportQuery, headers: Mapping[str, str] | None = None
+    ) -> ReportAnswer:
+        # The broker names a site that takes too long, so it is given longer than it gives.
+        deadline = QUERY_SECONDS + (20 if self.to.site == CENTRE else 10)
+        path = "/v1/reports/query"
+        return await self.caller.ask(
+            ReportAnswer, self.to, "POST", path, query, headers=headers, deadline=deadline
+        )
+
 
 class StorageClient(SearchClient):
+    async def cypher(self, text: str) -> Rows:
+        path, deadline = "/v1/reports/cypher", QUERY_SECONDS + 10
+        return await self.caller.ask(
+            Rows, self.to, "POST", path, Cypher(query=text), deadline=deadline
+        )
+
     async def share_key(self, order: SharingOrder) -> Dealt:
         return await self.caller.ask(Dealt, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
 
@@ -177,18 +198,29 @@ class StorageClient(SearchClient):
 
 
 class OntologyClient(Client):
-    async def add(self, name: str, content: bytes, media_type: str) -> TemplateVersion:
-        async with self.caller.open(
-            self.to, "POST", _template(name), data=content, headers={"Content-Type": media_type}
-        ) as response:
-            return TemplateVersion.model_validate_json(await response.read())
+    """It can also read a site's copy."""
 
-    async def get(self, name: str, version: int) -> bytes:
-        return await self.caller.send(self.to, "GET", f"{_template(name)}/{version}")
+    async def add(self, template: Template) -> TemplateVersion:
+        return await self.caller.ask(TemplateVersion, self.to, "POST", "/v1/templates", template)
 
-    async def remove(self, name: str, version: int) -> None:
-        await self.caller.send(self.to, "DELETE", f"{_template(name)}/{version}")
+    async def versions(self) -> list[TemplateVersion]:
+        """By name, the oldest first."""
+        return (await self.caller.ask(TemplateList, self.to, "GET", "/v1/templates")).templates
+
+    async def content(self, name: str, version: int | None = None) -> bytes:
+        return await self.caller.send(self.to, "GET", _template(name, version))
+
+    async def get(self, name: str, version: int | None = None) -> Template:
+        return Template.parse(await self.content(name, version), f"the template {name}")
+
+    async def latest(self) -> list[Template]:
+        newest = {one.name: one.version for one in await self.versions()}
+        return [await self.get(name, version) for name, version in newest.items()]
+
+    async def remove(self, name: str, version: int | None = None) -> None:
+        """Only a probe has its version named."""
+        await self.caller.send(self.to, "DELETE", _template(name, version))
 
 
-def _template(name: str) -> str:
-    return f"/v1/templates/{quote(name, safe='')}"
+def _template(name: str, version: int | None) -> str:
+    return f"/v1/templates/{quote(name, safe='')}" + (f"/{version}" if version else "")

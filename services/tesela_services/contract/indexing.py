@@ -1,5 +1,7 @@
 """What a storage service and its indexer say to each other."""
 
+from pydantic import Field, JsonValue
+
 from .files import Model
 from .reports.facts import Report
 from .reports.query import ReportAnswer, ReportQuery
@@ -9,14 +11,19 @@ from .searches import Attributes, Match, Query, Value
 Allowed = tuple[str, ...] | None
 
 
-class Change(Model):
+class Indexed(Model):
+    """What an index takes in of an object."""
+
+    attributes: Attributes | None
+    values: list[Value] = []
+    report: Report | None = None
+
+
+class Change(Indexed):
     """An entry of a storage service's journal: an object came, or (no attributes) it went."""
 
     position: int
     instance: str
-    attributes: Attributes | None
-    values: list[Value] = []
-    report: Report | None = None
 
 
 class Journal(Model):
@@ -36,14 +43,28 @@ class IndexPosition(Model):
     position: int
 
 
+class Cypher(Model):
+    query: str = Field(max_length=100_000)
+
+
+class Rows(Model):
+    columns: list[str] = []
+    rows: list[list[JsonValue]] = []
+    more: bool = False
+
+
 class IndexQuery(Model):
-    journal: Journal
+    """It has one of the three kinds of query."""
+
+    journal: Journal = Field(default_factory=lambda: Journal(id="", end=0))
     query: Query | None = None
     reports: ReportQuery | None = None
+    cypher: Cypher | None = None
     allowed: Allowed = None
 
 
 class IndexAnswer(Model):
     behind: bool = False  # it has not reached the journal's end, and so does not answer
     rows: list[Match] = []
-    reports: ReportAnswer = ReportAnswer()
+    reports: ReportAnswer = Field(default_factory=ReportAnswer)
+    table: Rows = Field(default_factory=Rows)

@@ -27,6 +27,7 @@ class Directory(Record):
     threshold: int = 2
     archives: dict[str, str] = {}  # attached ones, each with the place that reaches it
     groups: dict[str, tuple[str, ...]] = {}
+    group_templates: dict[str, tuple[str, ...]] = {}  # of the groups that are limited to some
     patience: int = 1  # how many times longer than usual the slowest place takes
     joining: tuple[Name, ...] = ()  # the sites that their own admins run
     # The registry's addition: sites that are listed but not there yet, and so miss no search.
@@ -50,6 +51,7 @@ class Trust(Record):
     revoked: dict[str, int] = {}
     revoked_tokens: tuple[str, ...] = ()  # the ids of those that have yet to expire
     groups: dict[str, tuple[str, ...]] = {}
+    group_templates: dict[str, tuple[str, ...]] = {}  # of the groups that are limited to some
     patience: int = 1  # the directory's, for every service
     certificate_seconds: int | None = None
     generation: int = 0  # of the intermediate that signs now
@@ -230,6 +232,7 @@ class Status(Model):
     sharing: Sharing | None = None
     attached: str = ""  # the version of its attachments
     held: tuple[str, ...] = ()  # "owner/sharing id"
+    templates: dict[str, str] = {}  # the digest of the latest version of each
     objects: int | None = None
     unindexed: int = 0  # changes that the index has yet to take in
     lag_seconds: float = 0.0  # for how long it has been behind
@@ -246,8 +249,8 @@ class Status(Model):
 class TemplateVersion(Model):
     name: str
     version: int
-    media_type: str
-    sha256: str
+    title: str
+    digest: str
 
 
 class TemplateList(Model):

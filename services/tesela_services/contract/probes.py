@@ -2,7 +2,7 @@
 
 import secrets
 
-PROBE_TEMPLATE = PROBE_OWNER = "~probe"
+PROBE_TEMPLATE, PROBE_OWNER = "tesela.probe", "~probe"
 PROBE_USER = "tesela check"
 PROBE_TOKEN_SECONDS = 300  # at most, since such a token is not on record and cannot be revoked
 PROBE_ROOT = "2.25.171264039428845703815360258470192365811."

@@ -74,6 +74,7 @@ class StoredObject(Model):
     transfer_syntax: str
     digest: str
     checksum: int
+    template: str | None = None
     stored: float
 
 

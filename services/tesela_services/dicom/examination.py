@@ -1,16 +1,23 @@
 """What an object is: its head, its indexed attributes and the digest of its data set."""
 
+import logging
 from dataclasses import dataclass
 
 from ..contract.attributes import UID_OF
 from ..contract.errors import BadInput
+from ..contract.indexing import Indexed
 from ..contract.part10 import is_uid
+from ..contract.reports.content import content_of
+from ..contract.reports.facts import Report, report_of
 from ..contract.searches import Attributes, Value
-from ..contract.tree import attributes_in
+from ..contract.tree import CHARACTER_SET, attributes_in, nested
 from .head import MAX_HEAD, Head, read_head
 from .scanner import Scanner
 from .values import decoded
 
+log = logging.getLogger(__name__)
+
+_VALUE_TYPE = "0040A040"
 _REQUIRED = (*UID_OF.values(), "SOPClassUID")
 
 
@@ -20,6 +27,11 @@ class Findings:
     attributes: Attributes
     values: list[Value]
     digest: str
+    report: Report | None
+
+    @property
+    def indexed(self) -> Indexed:
+        return Indexed(attributes=self.attributes, values=self.values, report=self.report)
 
 
 class Examination:
@@ -40,7 +52,7 @@ class Examination:
     def _open(self) -> tuple[Head, Scanner]:
         start = bytes(self._start)
         head = read_head(start)
-        self._opened = opened = (head, Scanner(head.transfer_syntax))
+        self._opened = opened = (head, Scanner(head.transfer_syntax, content_apart=True))
         self.feed(start[head.length :])
         return opened
 
@@ -64,4 +76,18 @@ class Examination:
         for keyword in _REQUIRED:
             if not is_uid(attributes[keyword]):
                 raise BadInput(f"its {keyword} is not a UID", "a UID is up to 64 digits and dots")
-        return Findings(head, attributes, values, scanner.digest.hexdigest())
+        return Findings(
+            head, attributes, values, scanner.digest.hexdigest(), _report(scanner, values)
+        )
+
+
+def _report(scanner: Scanner, values: list[Value]) -> Report | None:
+    if not any(value[0] == _VALUE_TYPE for value in values):
+        return None
+    if scanner.content_is_cut:
+        log.warning("a report's content is too large for the index, which gets only its start")
+    declared = next((text for path, _, _, text in values if path == CHARACTER_SET), "")
+    content = content_of(
+        nested([*values, *decoded(scanner.content, scanner.little_endian, declared)])
+    )
+    return content and report_of(content)

@@ -10,6 +10,7 @@ from typing import Literal
 from ..contract.attributes import BY_KEYWORD, path_of, visible_at
 from ..contract.errors import BadInput
 from ..contract.part10 import is_uid
+from ..contract.reports.content import CONTENT
 from ..contract.searches import Match, Query
 from ..contract.tree import NUMERIC, SINGLE, number
 
@@ -105,6 +106,8 @@ def criteria(query: Query) -> Criteria:
         elif attribute and not attribute.derived:
             condition(key, attribute.vr, value)
             tags[path_of(attribute)] = value
+        elif key.startswith(f"{CONTENT}."):
+            raise BadInput("cannot match inside ContentSequence by tag", "use `tesela query`")
         elif PATH.fullmatch(key):
             tags[_STANDS_FOR.get(key, key)] = value
         else:

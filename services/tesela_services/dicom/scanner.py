@@ -14,6 +14,8 @@ from pydicom import datadict
 from ..contract.attributes import BY_TAG
 from ..contract.errors import BadInput
 from ..contract.part10 import EXPLICIT_BIG, LONG_VRS
+from ..contract.reports import content
+from ..contract.tree import CHARACTER_SET
 from .head import DEFLATED, RESEND, cut_off, is_vr
 
 MAX_NESTING = 64
@@ -21,7 +23,10 @@ MAX_ELEMENTS = 20_000_000
 MAX_INFLATED = 1 << 30
 MAX_KEPT_VALUE = 10_240  # the longest LT
 MAX_KEPT = 2 << 20
+# Of a report's content tree: one value, all values, and all with their paths.
+MAX_CONTENT_VALUE, MAX_CONTENT_TEXT, MAX_CONTENT = 1 << 20, 8 << 20, 96 << 20
 _MAX_OUT_OF_ORDER = 1000
+_IN_CONTENT = frozenset(int(tag, 16) for tag in (*content.READ, CHARACTER_SET))
 
 _PADDING, _ITEM, _DELIMITERS = 0xFFFCFFFC, 0xFFFEE000, (0xFFFEE00D, 0xFFFEE0DD)
 _UNDEFINED = 0xFFFFFFFF
@@ -56,6 +61,7 @@ class _Open:
     limit: int  # where it, or the nearest thing around it that has a length, ends
     sized: bool = False
     holds_items: bool = False  # rather than elements, or fragments of pixel data
+    in_content: bool = False
     items: int = 0
     creators: dict[int, str] = field(default_factory=dict)
 
@@ -63,8 +69,11 @@ class _Open:
 class Scanner:
     """Feed it a data set in pieces of any size."""
 
-    def __init__(self, transfer_syntax: str) -> None:
+    def __init__(self, transfer_syntax: str, content_apart: bool = False) -> None:
         self.values: list[RawValue] = []
+        self.content: list[RawValue] = []  # what is read of a report's tree, if that is kept apart
+        self._apart = f"{content.CONTENT}." if content_apart else None
+        self._content_text = self._content_size = 0
         self.little_endian = transfer_syntax != EXPLICIT_BIG
         # Of the data set, inflated, and without the trailing padding that some senders drop.
         self.digest = hashlib.sha256()
@@ -131,7 +140,12 @@ class Scanner:
             after = min(offset + value_at + length, inside.limit) if sized else inside.limit
             nests = not sized or vr == "SQ" or (tag == _ITEM and inside.holds_items)
             searchable = group != 0xFFFE and element != 0 and vr not in BULK_VRS
-            if searchable and nests:
+            if inside.in_content:
+                if tag in _IN_CONTENT and not nests and length <= MAX_CONTENT_VALUE:
+                    if after - offset > end:
+                        break
+                    self._keep_content(inside, tag, vr, data[value_at : after - offset])
+            elif searchable and nests:
                 self._keep(inside, tag, "SQ", b"")
             elif searchable and length <= MAX_KEPT_VALUE:
                 if after - offset > end:
@@ -162,6 +176,16 @@ class Scanner:
             if tag >> 16 & 1 and tag & 0xFFFF <= 0xFF:
                 inside.creators[tag >> 16 << 8 | tag & 0xFF] = raw.decode("latin-1").strip("\0 ")
 
+    @property
+    def content_is_cut(self) -> bool:
+        return self._content_text > MAX_CONTENT_TEXT or self._content_size > MAX_CONTENT
+
+    def _keep_content(self, inside: _Open, tag: int, vr: str, raw: bytes) -> None:
+        self._content_text += len(raw)
+        self._content_size += 2 * len(inside.path) + 24
+        if not self.content_is_cut:
+            self.content.append((f"{inside.path}{tag:08X}", inside.item, vr, raw))
+
     def _at_top(self, tag: int, data: bytes, at: int) -> None:
         if tag == _PADDING and not self._padded:
             self.digest.update(data[:at])
@@ -177,8 +201,10 @@ class Scanner:
         if tag == _ITEM:
             item = f"{outer.item}{min(outer.items, 0xFFFF):04X}"
             outer.items += 1
-            self._open.append(_Open(outer.path, item, outer.explicit, limit, sized))
+            inner = _Open(outer.path, item, outer.explicit, limit, sized)
         else:
             explicit = outer.explicit and code != b"UN"  # PS3.5 6.2.2
             path = f"{outer.path}{tag:08X}."
-            self._open.append(_Open(path, outer.item, explicit, limit, sized, vr not in BULK_VRS))
+            inner = _Open(path, outer.item, explicit, limit, sized, vr not in BULK_VRS)
+        inner.in_content = outer.in_content or inner.path == self._apart
+        self._open.append(inner)

@@ -11,7 +11,7 @@ from pydicom.valuerep import TEXT_VR_DELIMS
 from ..contract.part10 import EXPLICIT_LITTLE
 from ..contract.searches import Value
 from ..contract.tree import BINARY, CHARACTER_SET
-from .scanner import RawValue, Scanner
+from .scanner import MAX_KEPT_VALUE, RawValue, Scanner
 
 _IN_A_CHARACTER_SET = ("LO", "LT", "PN", "SH", "ST", "UC", "UT")
 
@@ -23,7 +23,8 @@ def decoded(raw: Iterable[RawValue], little_endian: bool, character_set: str = "
         if path.endswith(CHARACTER_SET) and data.strip():
             declared[path[:-8], item] = _ascii(data)
         in_force = declared.get((path[:-8], item)) or declared["", ""]
-        values.append((path, item, vr, _text(vr, data, in_force, little_endian)))
+        read = _text if len(data) <= MAX_KEPT_VALUE else _text.__wrapped__
+        values.append((path, item, vr, read(vr, data, in_force, little_endian)))
     return values
 
 

@@ -1,7 +1,9 @@
 """What an index engine must do."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
+
+from pydantic import JsonValue
 
 from ..contract.indexing import Allowed, Change
 from ..contract.reports.query import ReportAnswer
@@ -11,7 +13,7 @@ from .reports import Question
 
 
 class Engine(Protocol):
-    """Its methods block. The service calls one at a time."""
+    """Its methods block. The service calls one at a time, but `reports` beside `apply` too."""
 
     def position(self) -> tuple[str, int]:
         """The id of the journal that it follows, and the last line that it has taken in."""
@@ -32,6 +34,12 @@ class Engine(Protocol):
     def reports(self, question: Question) -> ReportAnswer: ...
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Graph(Protocol):
+    def cypher(self, text: str) -> tuple[list[str], list[list[JsonValue]], bool]:
+        """Read-only, and called as `reports` is. Columns, rows, and whether there were more."""
 
 
 def patient_of(attributes: Attributes) -> str:

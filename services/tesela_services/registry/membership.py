@@ -73,6 +73,7 @@ class Membership:
             revoked={row[0]: row[1] for row in pairs("revocations")},
             revoked_tokens=self.tokens.revoked(),
             groups=self.directory.groups,
+            group_templates=self.directory.group_templates,
             patience=self.directory.patience,
             certificate_seconds=int(self._lifetime.total_seconds()),
             generation=self._authority.issuer.generation,

@@ -27,6 +27,7 @@ class Principal:
     member: Identity | None = None
     user: str = ""
     reach: frozenset[str] | None = None  # the sites and archives of a user's groups, if any
+    templates: tuple[str, ...] | None = None  # whose reports alone they may see at this site
 
     def reaches(self, place: str) -> bool:
         return self.reach is None or place in self.reach
@@ -153,4 +154,9 @@ def _token_holder(header: str, me: Identity, trust: Trust) -> Principal:
         if groups
         else None
     )
-    return Principal(claims["role"], user=claims["sub"], reach=reach)
+    here = [group for group in groups or () if me.site in trust.groups.get(group, ())]
+    limited = here and all(group in trust.group_templates for group in here)
+    templates = (
+        tuple(t for group in here for t in trust.group_templates[group]) if limited else None
+    )
+    return Principal(claims["role"], user=claims["sub"], reach=reach, templates=templates)

@@ -2,8 +2,9 @@
 
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from ..contract.errors import NewerFormat, Problem, Refused
@@ -19,6 +20,8 @@ def _explained(path: Path, error: sqlite3.DatabaseError) -> Problem:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
         return Corrupt(path, error)
+    if code == sqlite3.SQLITE_INTERRUPT:
+        return Refused(503, "cannot answer in time", "narrow the query")
     return Refused(
         507 if code == sqlite3.SQLITE_FULL else 500,
         f"cannot use {path.name}: {error}",
@@ -66,6 +69,19 @@ class Database:
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
         with self.transaction() as db:
             return db.execute(sql, values).fetchall()
+
+    @contextmanager
+    def reading(self, seconds: float) -> Iterator[sqlite3.Connection]:
+        """One state of the file, on a connection that holds up no other, for a limited time."""
+        until = time.monotonic() + seconds
+        with explaining(self._path), closing(sqlite3.connect(self._path)) as db:
+            db.row_factory = sqlite3.Row
+            db.set_progress_handler(lambda: time.monotonic() > until, 1_000_000)
+            db.executescript("PRAGMA temp_store=MEMORY; BEGIN")
+            yield db
+
+    def close(self) -> None:
+        self._connection.close()
 
     def checkpoint(self) -> None:
         """Empty the write-ahead log, which still holds what was deleted."""

@@ -36,8 +36,8 @@ class Route(NamedTuple):
     handler: Handler
 
 
-async def content(request: web.Request) -> bytes:
-    limit = MAX_BODY if request[PRINCIPAL] != Principal(None) else MAX_STRANGERS_BODY
+async def content(request: web.Request, limit: int = MAX_BODY) -> bytes:
+    limit = limit if request[PRINCIPAL] != Principal(None) else MAX_STRANGERS_BODY
     too_large = Refused(413, f"cannot take a body of over {limit >> 10:,} KiB", "send less")
     if (request.content_length or 0) > limit:
         raise too_large
@@ -49,8 +49,8 @@ async def content(request: web.Request) -> bytes:
         raise Refused(408, f"cannot wait over {BODY_DEADLINE:g} s for the body") from None
 
 
-async def body(request: web.Request, model: type[M]) -> M:
-    return _checked(model.model_validate_json, await content(request))
+async def body(request: web.Request, model: type[M], limit: int = MAX_BODY) -> M:
+    return _checked(model.model_validate_json, await content(request, limit))
 
 
 def parameters(request: web.Request, model: type[M]) -> M:
@@ -63,7 +63,9 @@ def _checked(read: Callable[[Any], M], given: object) -> M:
     except ValidationError as error:
         first = error.errors()[0]
         field = ".".join(map(str, first["loc"])) or "the body"
-        raise BadInput(f"cannot accept {field}: {first['msg']}") from None
+        raise BadInput(
+            f"cannot accept {field}: {first['msg'].removeprefix('Value error, ')}"
+        ) from None
 
 
 def who_asks(request: web.Request) -> Who:

@@ -195,6 +195,7 @@ def entry_for(findings: Findings, eouid: str, checksum: int) -> Entry:
         digest=findings.digest,
         eouid=eouid,
         checksum=checksum,
+        template=findings.report.template if findings.report else None,
     )
 
 

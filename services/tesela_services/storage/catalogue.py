@@ -10,7 +10,6 @@ from typing import NamedTuple
 from ..contract.errors import Refused
 from ..contract.indexing import Journal
 from ..contract.probes import PROBE_ROOT
-from ..contract.searches import Attributes, Value
 from ..contract.snapshots import Readiness
 from ..dicom.examination import Findings
 from ..dicom.resources import Resource
@@ -27,7 +26,7 @@ _MIGRATIONS = [
     );
     CREATE TABLE objects (
         instance TEXT PRIMARY KEY, series TEXT, study TEXT, sop_class TEXT, transfer_syntax TEXT,
-        digest TEXT, eouid TEXT, checksum INTEGER, stored REAL
+        digest TEXT, eouid TEXT, checksum INTEGER, template TEXT, stored REAL
     ) WITHOUT ROWID;
     CREATE INDEX objects_by_study ON objects (study, series, stored);
     CREATE TABLE journal (
@@ -36,7 +35,6 @@ _MIGRATIONS = [
     CREATE INDEX journal_unconfirmed ON journal (position) WHERE attributes IS NOT NULL
     """
 ]
-_ENTRY = "SELECT instance, series, study, sop_class, transfer_syntax, digest, eouid, checksum"
 _PROBES = "study GLOB '" + PROBE_ROOT + "*'"
 
 
@@ -49,10 +47,14 @@ class Entry(NamedTuple):
     digest: str  # SHA-256 of the data set, to know a resend without the site's key
     eouid: str
     checksum: int  # CRC-32 of the stored bytes, to know damage without the site's key
+    template: str | None  # None unless it is a report
 
     @property
     def resource(self) -> Resource:
         return Resource(self.study, self.series, self.instance)
+
+
+_ENTRY = f"SELECT {', '.join(Entry._fields)}"
 
 
 class Line(NamedTuple):
@@ -64,7 +66,7 @@ class Line(NamedTuple):
     position: int
     instance: str
     entry: Entry | None
-    found: tuple[Attributes, list[Value]] | None
+    found: str | None  # an `Indexed`, as JSON
 
 
 class Catalogue:
@@ -99,7 +101,7 @@ class Catalogue:
 
     def put_back(self, entry: Entry, stored: float) -> None:
         with self._database.transaction() as db:
-            db.execute("INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*entry, stored))
+            db.execute("INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?,?)", (*entry, stored))
             db.execute("INSERT INTO journal (instance) VALUES (?)", [entry.instance])
 
     def end_restoring(self) -> None:
@@ -136,18 +138,14 @@ class Catalogue:
 
     def swap(self, old: Entry | None, new: Entry, findings: Findings) -> bool:
         """Record `new` durably, unless its instance is no longer `old`."""
+        found = findings.indexed.model_dump_json()
         with self._database.transaction() as db:
             _require_whole(db)
             if _get(db, new.instance) != old:
                 return False
-            db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?)", (*new, time.time()))
-            db.execute(
-                "INSERT INTO journal (instance, attributes) VALUES (?, ?)",
-                (
-                    new.instance,
-                    json.dumps([findings.attributes, findings.values], ensure_ascii=False),
-                ),
-            )
+            db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?,?)", (*new, time.time()))
+            sql = "INSERT INTO journal (instance, attributes) VALUES (?, ?)"
+            db.execute(sql, (new.instance, found))
         return True
 
     def remove(self, instances: list[str]) -> None:
@@ -178,9 +176,7 @@ class Catalogue:
         with self._database.transaction() as db:
             sql = "SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?"
             for position, instance, found in db.execute(sql, (after, limit)):
-                lines.append(
-                    Line(position, instance, _get(db, instance), found and json.loads(found))
-                )
+                lines.append(Line(position, instance, _get(db, instance), found))
                 if (size := size + len(found or "")) > BATCH_BYTES:
                     break
         return lines

@@ -7,8 +7,8 @@ import time
 
 from ..contract.clients import IndexerClient
 from ..contract.errors import Problem, Refused
-from ..contract.indexing import Change, IndexQuery, IndexUpdate, Journal
-from ..contract.searches import Attributes, Match, Query, Value
+from ..contract.indexing import Change, IndexAnswer, Indexed, IndexQuery, IndexUpdate, Journal
+from ..contract.reports.query import QUERY_SECONDS
 from ..contract.snapshots import Indexing
 from ..runtime.logs import describe
 from .archive import Archive
@@ -65,15 +65,17 @@ class IndexFeed:
         with contextlib.suppress(Problem):
             await self._catch_up()
 
-    async def search(self, query: Query) -> list[Match]:
+    async def ask(self, asked: IndexQuery) -> IndexAnswer:
         """Finds all that was acknowledged before the call, or fails."""
+        patience, seconds = self._indexer.caller.patience(), 0 if asked.query else QUERY_SECONDS
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(CATCH_UP_SECONDS * self._indexer.caller.patience()):
+            async with asyncio.timeout(CATCH_UP_SECONDS * patience) as deadline:
+                latest = (deadline.when() or 0) + seconds * patience
                 while True:
-                    journal = await self._catch_up()
-                    answer = await self._indexer.search(IndexQuery(journal=journal, query=query))
-                    if not answer.behind:
-                        return answer.rows
+                    level = asked.model_copy(update={"journal": await self._catch_up()})
+                    deadline.reschedule(latest)
+                    if not (answer := await self._indexer.search(level)).behind:
+                        return answer
                     self._position = None
         self._changed.set()
         raise Refused(
@@ -107,33 +109,34 @@ class IndexFeed:
     async def _changes(self, lines: list[Line]) -> list[Change]:
         changes, size, until = [], 0, time.monotonic() + _BATCH_SECONDS
         for line in lines:
-            attributes, values = (
-                (line.found or await self._reread(line.entry)) if line.entry else (None, [])
-            )
+            if line.entry is None:
+                found = Indexed(attributes=None)
+            elif line.found:
+                found = Indexed.model_validate_json(line.found)
+            else:
+                found = await self._reread(line.entry)
             changes.append(
-                Change(
-                    position=line.position,
-                    instance=line.instance,
-                    attributes=attributes,
-                    values=values,
+                Change.model_construct(
+                    position=line.position, instance=line.instance, **vars(found)
                 )
             )
-            size += sum(len(path) + len(text) + 24 for path, _, _, text in values)
+            size += len(line.found or found.model_dump_json())
             if size > BATCH_BYTES or time.monotonic() > until:
                 break
         return changes
 
-    async def _reread(self, entry: Entry) -> tuple[Attributes, list[Value]]:
+    async def _reread(self, entry: Entry) -> Indexed:
         key = await self._archive.key.private()
         try:
             found = await asyncio.to_thread(self._archive.examine, entry.eouid, key)
-            return found.attributes, found.values
+            return found.indexed
         except Problem as problem:
             # One damaged object must neither stall the index nor vanish from it.
             log.error("%s", problem.message)
-            return {
+            uids = {
                 "StudyInstanceUID": entry.study,
                 "SeriesInstanceUID": entry.series,
                 "SOPInstanceUID": entry.instance,
                 "SOPClassUID": entry.sop_class,
-            }, []
+            }
+            return Indexed(attributes=uids)

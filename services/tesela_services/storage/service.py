@@ -1,24 +1,27 @@
 import asyncio
 import contextlib
+from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
 
-from ..contract.clients import IdentifierClient, IndexerClient
-from ..contract.errors import Problem
+from ..contract.clients import IdentifierClient, IndexerClient, OntologyClient
+from ..contract.errors import Problem, Refused
+from ..contract.indexing import Cypher, IndexQuery, Rows
 from ..contract.messages import Sharing, SharingOrder
 from ..contract.names import CENTRE
 from ..contract.probes import is_probe
+from ..contract.reports.query import ReportAnswer, ReportQuery
 from ..contract.searches import Answer, Query
 from ..contract.snapshots import Indexing
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
-from ..dicom.web import qido, wado
+from ..dicom.web import qido, reports, wado
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import OWN_OPERATOR, member, reaching, role
 from ..runtime.metrics import as_page
 from ..runtime.node import Node
 from ..runtime.snapshots import stream
-from ..runtime.web import Route, body, note, who_asks
+from ..runtime.web import PRINCIPAL, Route, body, note, who_asks
 from . import dimse
 from .archive import Archive
 from .backend import BACKENDS
@@ -31,6 +34,7 @@ from .sitekey import SiteKey
 from .snapshot import SiteHoldings
 from .source import OwnBacking, OwnSource
 from .stow import Stow
+from .templates import TemplateCache
 
 _PROBE_LIFETIME = 600.0
 
@@ -65,8 +69,23 @@ class Storage:
         await self.archive.eouids.replenish(self.identifier)
         await asyncio.sleep(_PROBE_LIFETIME)
 
+    def source_for(self, request: web.Request) -> OwnSource:
+        return replace(self.source, allowed=request[PRINCIPAL].templates)
+
     async def search(self, request: web.Request, query: Query) -> Answer:
-        return Answer(matches=await self.source.search(query))
+        return Answer(matches=await self.source_for(request).search(query))
+
+    async def reports(self, request: web.Request, query: ReportQuery) -> ReportAnswer:
+        if set(query.sites) - {self._site}:
+            raise Refused(400, f"cannot search other sites at {self._site}", "ask the broker")
+        return await self.source_for(request).reports(query)
+
+    async def cypher(self, request: web.Request) -> Rows:
+        if request[PRINCIPAL].templates is not None:
+            raise Refused(403, "cannot allow Cypher: your group is limited to some templates")
+        table = (await self.feed.ask(IndexQuery(cypher=await body(request, Cypher)))).table
+        note(request, "search", "reports by Cypher", len(table.rows))
+        return table
 
     async def share_key(self, request: web.Request) -> Sharing:
         """This is what makes a new site ready to store, so it sees to the lease too."""
@@ -83,7 +102,7 @@ class Storage:
 
     async def delete(self, request: web.Request) -> None:
         resource = Resource.of(request)
-        entries = await self.source.entries(resource)
+        entries = await self.source_for(request).entries(resource)
         if not is_probe(resource.study):
             # On record first, so that nothing goes without a trace.
             user = who_asks(request)
@@ -118,6 +137,8 @@ async def main(node: Node) -> None:
     await recover(storage.archive)
     node.repeat("feeding the index", storage.feed.tend)
     node.repeat("leasing identifiers", storage.keep_house)
+    templates = TemplateCache(node.data, OntologyClient(node.caller, node.config.needs["ontology"]))
+    node.repeat("copying the templates", templates.tend)
     dimse.listen(node, storage.archive, OwnBacking(storage.source))
     stow, attached, here = (
         Stow(storage.archive),
@@ -129,7 +150,10 @@ async def main(node: Node) -> None:
     await node.serve(
         [
             *qido.routes(here(readers), storage.search, lambda site: ROOT),
-            *wado.routes(here(readers), lambda request: storage.source),
+            *wado.routes(here(readers), storage.source_for),
+            reports.route(here(readers), storage.reports),
+            Route("POST", "/v1/reports/cypher", here(role("admin")), storage.cypher),
+            *templates.shelf.routes(here(readers), templates.try_refresh),
             *attached.routes(readers),
             Route("POST", f"{ROOT}/studies", here(role("contributor")), stow.handle),
             Route("POST", f"{ROOT}/studies/{{study}}", here(role("contributor")), stow.handle),

@@ -4,9 +4,12 @@ import asyncio
 import hashlib
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
+from dataclasses import dataclass
 from functools import partial
 
 from ..contract.attributes import UID_OF
+from ..contract.indexing import Allowed, IndexQuery
+from ..contract.reports.query import ReportAnswer, ReportQuery
 from ..contract.searches import Answer, Match, Query
 from ..dicom.resources import Resource
 from ..dicom.source import Held, in_thread, not_found
@@ -16,9 +19,19 @@ from .catalogue import Entry
 from .indexfeed import IndexFeed
 
 
+@dataclass(frozen=True)
 class OwnSource:
-    def __init__(self, site: str, ae_title: str, archive: Archive, feed: IndexFeed) -> None:
-        self._site, self._title, self._archive, self._feed = site, ae_title, archive, feed
+    _site: str
+    _title: str
+    _archive: Archive
+    _feed: IndexFeed
+    allowed: Allowed = None
+
+    async def reports(self, query: ReportQuery) -> ReportAnswer:
+        answer = (await self._feed.ask(IndexQuery(reports=query, allowed=self.allowed))).reports
+        rows = [row.model_copy(update={"site": self._site}) for row in answer.reports]
+        counts = {self._site: answer.count} if query.count_by == "site" else answer.counts
+        return ReportAnswer(count=answer.count, reports=rows, counts=dict(sorted(counts.items())))
 
     async def search(self, query: Query) -> list[Match]:
         return [
@@ -28,11 +41,13 @@ class OwnSource:
                     "attributes": one.attributes | {"RetrieveAETitle": self._title},
                 }
             )
-            for one in await self._feed.search(query)
+            for one in (await self._feed.ask(IndexQuery(query=query, allowed=self.allowed))).rows
         ]
 
     async def entries(self, resource: Resource) -> list[Entry]:
         entries = await asyncio.to_thread(self._archive.catalogue.within, resource)
+        if self.allowed is not None:
+            entries = [one for one in entries if one.template in (None, *self.allowed)]
         if not entries:
             raise not_found()
         return entries

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...contract.attributes import LEVELS, UID_OF, visible_at
-from ...contract.indexing import Change
+from ...contract.indexing import Allowed, Change
+from ...contract.probes import is_probe
+from ...contract.reports.query import QUERY_SECONDS, ReportAnswer
 from ...contract.searches import Attributes, Level, Match, Query
 from ...contract.tree import attributes_in
 from ...dicom import names
 from ...dicom.matching import comparable
 from ...runtime.database import Database
 from ..engine import patient_of
-from . import terms
+from ..reports import Question
+from . import reports, terms
 from .search import TABLE_OF, search
 from .terms import Terms
 
@@ -45,13 +48,22 @@ _MIGRATIONS = [
     CREATE TABLE instance (
         id INTEGER PRIMARY KEY, parent INTEGER, shown TEXT,
         SOPInstanceUID TEXT UNIQUE, SOPClassUID TEXT, AvailableTransferSyntaxUID TEXT,
-        InstanceNumber, NumberOfFrames, "Rows", Columns, BitsAllocated
+        InstanceNumber, NumberOfFrames, "Rows", Columns, BitsAllocated,
+        template TEXT  -- NULL unless it is a report
     );
     CREATE INDEX instance_by_parent ON instance (parent);
     """
-    + terms.SCHEMA
+    + f"{terms.SCHEMA}; {reports.SCHEMA}"
 ]
-_TABLES = (*LEVELS, "name_key", "term", "comparable", "series_term", "instance_term")
+_TABLES = (
+    *LEVELS,
+    "name_key",
+    "term",
+    "comparable",
+    "series_term",
+    "instance_term",
+    *reports.TABLES,
+)
 _STORED = {
     level: [one for one in visible_at(level) if TABLE_OF[one.level] == level and not one.derived]
     for level in LEVELS
@@ -59,7 +71,8 @@ _STORED = {
 
 
 class SqliteEngine:
-    def __init__(self, data: Path) -> None:
+    def __init__(self, data: Path, keep_reports: bool = True) -> None:
+        self._keep_reports = keep_reports
         self._database = Database(data / "index.sqlite", _MIGRATIONS)
 
     def position(self) -> tuple[str, int]:
@@ -74,24 +87,36 @@ class SqliteEngine:
 
     def apply(self, changes: Sequence[Change]) -> None:
         with self._database.transaction() as db:
-            known, shrunk = Terms(db), set[int]()
+            known, content, shrunk = Terms(db), reports.Reports(db), set[int]()
             for change in changes:
                 shrunk.update(_remove(db, known, change.instance))
-                if change.attributes is not None:
-                    study = _merge(db, "study", patient_of(change.attributes), change.attributes)
-                    series = _merge(db, "series", study, change.attributes)
-                    known.add(
-                        series, _merge(db, "instance", series, change.attributes), change.values
-                    )
+                content.remove(change.instance)
+                if (attributes := change.attributes) is not None:
+                    study = _merge(db, "study", patient_of(attributes), attributes)
+                    series = _merge(db, "series", study, attributes)
+                    instance = _merge(db, "instance", series, attributes)
+                    known.add(series, instance, change.values)
+                    if report := change.report:
+                        sql = "UPDATE instance SET template = ? WHERE id = ?"
+                        db.execute(sql, (report.template, instance))
+                        if self._keep_reports and not is_probe(attributes[UID_OF["study"]]):
+                            content.add(attributes, report)
                 db.execute("UPDATE following SET position = ?", [change.position])
             for study in shrunk:
                 _refill(db, known, study)
         if any(change.attributes is None for change in changes):
             self._database.checkpoint()
 
-    def search(self, query: Query) -> list[Match]:
+    def search(self, query: Query, allowed: Allowed = None) -> list[Match]:
         with self._database.transaction() as db:
-            return search(db, query)
+            return search(db, query, allowed)
+
+    def reports(self, question: Question) -> ReportAnswer:
+        with self._database.reading(QUERY_SECONDS) as db:
+            return reports.answer(db, question)
+
+    def close(self) -> None:
+        self._database.close()
 
 
 def _merge(

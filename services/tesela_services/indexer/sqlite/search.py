@@ -4,6 +4,7 @@ import json
 import sqlite3
 
 from ...contract.attributes import BY_KEYWORD, LEVELS, UID_OF, visible_at
+from ...contract.indexing import Allowed
 from ...contract.probes import PROBE_ROOT
 from ...contract.searches import Level, Match, Query
 from ...dicom import names
@@ -42,14 +43,26 @@ _FIRST = {
     "instance": "instance.id",
 }
 _OWNER = {"study": "s.parent", "series": "s.id", "instance": "i.id"}
+# These take the places of the tables, for a user who may not see every report.
+_VISIBLE = """WITH instance AS NOT MATERIALIZED (
+        SELECT * FROM main.instance
+        WHERE template IS NULL OR template IN (SELECT value FROM json_each(?))
+    ), series AS NOT MATERIALIZED (
+        SELECT * FROM main.series s WHERE EXISTS (SELECT 1 FROM instance WHERE parent = s.id)
+    ), study AS NOT MATERIALIZED (
+        SELECT * FROM main.study s WHERE EXISTS (SELECT 1 FROM series WHERE parent = s.id)
+    ) """
 
 
-def search(db: sqlite3.Connection, query: Query) -> list[Match]:
+def search(db: sqlite3.Connection, query: Query, allowed: Allowed) -> list[Match]:
     terms, visible = Terms(db), [one.keyword for one in visible_at(query.level)]
     derived = [keyword for keyword in visible if keyword in _DERIVED]
     included = None if query.level == "instance" and "all" in query.include else query.include
+    statement, values = _statement(db, query, derived)
+    if allowed is not None:
+        statement, values = _VISIBLE + statement, [json.dumps(allowed), *values]
     matches = []
-    for instance, score, *rest in db.execute(*_statement(db, query, derived)).fetchall():
+    for instance, score, *rest in db.execute(statement, values).fetchall():
         found = {key: str(value or "") for key, value in zip(derived, rest, strict=False)}
         for shown in rest[len(derived) :]:
             found |= json.loads(shown)

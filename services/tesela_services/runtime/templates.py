@@ -1,0 +1,92 @@
+"""Versioned templates on a disk, and the routes that read them: at the centre, and at each site."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from aiohttp import web
+
+from ..contract.errors import Refused
+from ..contract.messages import TemplateList, TemplateVersion
+from ..contract.probes import PROBE_TEMPLATE
+from ..contract.reports.templates import Template
+from .access import Rule
+from .database import Database
+from .web import Route
+
+_MIGRATIONS = [
+    """CREATE TABLE templates (
+        name TEXT, version INTEGER, title TEXT, digest TEXT, removed INTEGER, content BLOB,
+        PRIMARY KEY (name, version)
+    )"""
+]
+_SUMMARY = "SELECT name, version, title, digest FROM templates"
+VERSION = "{version:[0-9]{1,9}}"
+
+
+def _not_found() -> Refused:
+    return Refused(404, "cannot find that template", "`tesela template list` shows them")
+
+
+class Shelf:
+    """A version never changes, and its number is never used again. Its methods block."""
+
+    def __init__(self, path: Path) -> None:
+        self._database = Database(path, _MIGRATIONS)
+
+    def listed(self) -> list[TemplateVersion]:
+        sql = f"{_SUMMARY} WHERE name != ? AND NOT removed ORDER BY name, version"
+        return [TemplateVersion(**row) for row in self._database.rows(sql, PROBE_TEMPLATE)]
+
+    def add(self, template: Template) -> TemplateVersion:
+        """Sending the latest one again makes no new one."""
+        name, digest = template.name, template.digest
+        with self._database.transaction() as db:
+            sql = "SELECT * FROM templates WHERE name = ? ORDER BY version DESC LIMIT 1"
+            last = db.execute(sql, [name]).fetchone()
+            same = last and last["digest"] == digest and not last["removed"]
+            version = last["version"] + (not same) if last else 1
+            db.execute(
+                "INSERT OR IGNORE INTO templates VALUES (?, ?, ?, ?, 0, ?)",
+                (name, version, template.title, digest, template.content),
+            )
+        return TemplateVersion(name=name, version=version, title=template.title, digest=digest)
+
+    def remove(self, name: str) -> None:
+        """Its versions can still be read by number, since reports were made from them."""
+        sql = "UPDATE templates SET removed = 1 WHERE name = ? AND NOT removed RETURNING 1"
+        if not self._database.rows(sql, name):
+            raise _not_found()
+
+    def put(self, about: TemplateVersion, content: bytes) -> None:
+        values = (about.name, about.version, about.title, about.digest, content)
+        self._database.rows("REPLACE INTO templates VALUES (?, ?, ?, ?, 0, ?)", *values)
+
+    def forget(self, name: str, version: int) -> None:
+        self._database.rows("DELETE FROM templates WHERE name = ? AND version = ?", name, version)
+
+    def _content(self, name: str, version: str | None) -> web.Response:
+        sql = """SELECT version, content FROM templates WHERE name = ?1
+                 AND (version = ?2 OR ?2 IS NULL AND NOT removed) ORDER BY version DESC LIMIT 1"""
+        for found, content in self._database.rows(sql, name.lower(), version):
+            headers = {"Tesela-Template-Version": str(found)}
+            return web.Response(body=content, content_type="application/json", headers=headers)
+        raise _not_found()
+
+    def routes(
+        self, rule: Rule, refresh: Callable[[], Awaitable[None]] | None = None
+    ) -> list[Route]:
+        async def every(request: web.Request) -> TemplateList:
+            if refresh:
+                await refresh()
+            return TemplateList(templates=await asyncio.to_thread(self.listed))
+
+        async def one(request: web.Request) -> web.Response:
+            asked = request.match_info
+            return await asyncio.to_thread(self._content, asked["name"], asked.get("version"))
+
+        return [
+            Route("GET", "/v1/templates", rule, every),
+            Route("GET", "/v1/templates/{name}", rule, one),
+            Route("GET", f"/v1/templates/{{name}}/{VERSION}", rule, one),
+        ]

@@ -1,0 +1,36 @@
+"""The site's copy of the VO's templates, so that it can take reports while the centre is away."""
+
+import asyncio
+import contextlib
+from pathlib import Path
+
+from ..contract.clients import OntologyClient
+from ..contract.errors import Problem
+from ..runtime.templates import Shelf
+
+_REFRESH_SECONDS = 30.0
+_WAIT_SECONDS = 2.0
+
+
+class TemplateCache:
+    def __init__(self, data: Path, ontology: OntologyClient) -> None:
+        self.shelf = Shelf(data / "templates" / "templates.sqlite")
+        self._ontology = ontology
+
+    async def _refresh(self) -> None:
+        wanted = set(await self._ontology.versions())
+        held = set(await asyncio.to_thread(self.shelf.listed))
+        for one in held - wanted:
+            await asyncio.to_thread(self.shelf.forget, one.name, one.version)
+        for one in wanted - held:
+            content = await self._ontology.content(one.name, one.version)
+            await asyncio.to_thread(self.shelf.put, one, content)
+
+    async def tend(self) -> None:
+        await self._refresh()
+        await asyncio.sleep(_REFRESH_SECONDS)
+
+    async def try_refresh(self) -> None:
+        with contextlib.suppress(Problem, TimeoutError):
+            async with asyncio.timeout(_WAIT_SECONDS * self._ontology.caller.patience()):
+                await self._refresh()

@@ -1,0 +1,247 @@
+"""Every index engine answers a report query as a plain walk of the trees does."""
+
+import operator
+from collections import Counter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tesela_services.contract.indexing import Change
+from tesela_services.contract.probes import new_probe_uid
+from tesela_services.contract.reports.codes import Code
+from tesela_services.contract.reports.content import Content, Item
+from tesela_services.contract.reports.facts import report_of
+from tesela_services.contract.reports.query import MAX_NESTING, ReportQuery
+from tesela_services.contract.searches import Query
+from tesela_services.indexer.reports import question
+from tesela_services.indexer.service import ENGINES
+
+
+class Index:
+    def __init__(self, engine):
+        self.engine = engine
+
+    def apply(self, *entries):
+        """Each has a UID (`1.2.3` is in series 1.2 of study 1), and content, "image" or None."""
+        start, changes = self.engine.position()[1] + 1, []
+        for position, (uid, content) in enumerate(entries, start):
+            series = uid.rpartition(".")[0]
+            uids = {"SOP": uid, "Series": series, "Study": series.rpartition(".")[0]}
+            attributes = content and {f"{level}InstanceUID": one for level, one in uids.items()}
+            report = report_of(content) if isinstance(content, Content) else None
+            changes.append(
+                Change(position=position, instance=uid, attributes=attributes, report=report)
+            )
+        self.engine.apply(changes)
+
+    def ask(self, allowed=None, **query):
+        return self.engine.reports(question(ReportQuery(**query), allowed))
+
+    def uids(self, *where, **query):
+        return [row.sop_instance_uid for row in self.ask(where=where, **query).reports]
+
+
+@pytest.fixture(params=ENGINES)
+def index(request, tmp_path):
+    engine = ENGINES[request.param](tmp_path)
+    yield Index(engine)
+    engine.close()
+
+
+def group(concept, *children):
+    return Item("CONTAINER", Code("T", concept), children=list(children))
+
+
+def lesion(kind, size):
+    measures = group("sizes", Item("NUM", Code("T", "size"), str(size)))
+    return group("lesion", Item("CODE", Code("T", "type"), code=Code("SCT", kind)), measures)
+
+
+def test_two_conditions_must_hold_in_one_lesion(index):
+    index.apply(
+        ("1.1.1", Content(group("root", lesion("mass", 5), lesion("cyst", 30)))),
+        ("1.1.2", Content(group("root", lesion("cyst", 5), lesion("mass", 30)))),
+        (f"{new_probe_uid()}.1.1", Content(group("root", lesion("mass", 30)))),
+    )
+    both = [{"concept": "T:type", "eq": "snomed-ct:mass"}, {"concept": "t:size", "gt": 20}]
+    assert index.uids({"concept": "T:lesion", "has": both}) == ["1.1.2"]
+    assert index.uids(*both) == ["1.1.1", "1.1.2"]
+
+
+@pytest.mark.parametrize("patient", ["", "p"])
+def test_the_deepest_query_that_is_allowed_can_be_answered(index, patient):
+    tree, asked = group("g"), {"contains": "x"}
+    tree.children.append(Item("TEXT", Code("T", "g"), "x"))
+    for _ in range(MAX_NESTING - 1):
+        tree, asked = group("g", tree), {"has": [{"concept": "T:g"}, asked]}
+    index.apply(("1.1.1", Content(tree, patient="p")))
+    assert index.uids(asked, patient=patient, count_by="T:g") == ["1.1.1"]
+
+
+def test_a_report_that_is_not_allowed_is_in_no_search(index):
+    ours, theirs = Content(group("r"), template="ours"), Content(group("r"), template="theirs")
+    index.apply(("1.1.1", "image"), ("1.2.1", theirs), ("2.1.1", theirs), ("3.1.1", ours))
+
+    def found(level, key):
+        return [one.attributes[key] for one in index.engine.search(Query(level=level), ("ours",))]
+
+    assert found("instance", "SOPInstanceUID") == ["1.1.1", "3.1.1"]
+    assert found("series", "SeriesInstanceUID") == ["1.1", "3.1"]
+    assert found("study", "NumberOfStudyRelatedInstances") == ["1", "1"]
+    assert index.uids(allowed=["ours"]) == ["3.1.1"]
+    assert index.uids(allowed=["ours"], template="theirs") == index.uids(allowed=[]) == []
+
+
+NAMES = st.sampled_from("abc")
+CONCEPTS = st.builds(Code, st.sampled_from(["LN", "LOINC"]), NAMES)
+WORDS = ["Mass", "big mass", 'it\'s "5%",\n\\', "5"]
+DAYS = ["2013-01-01", "2013-01-02", "2014-06-30"]
+LEAVES = st.one_of(
+    st.builds(Item, st.just("NUM"), CONCEPTS, st.sampled_from(["", "0", "5", "5.0", "-1.5", "20"])),
+    st.builds(Item, st.just("TEXT"), CONCEPTS | st.none(), st.sampled_from(WORDS)),
+    st.builds(Item, st.just("DATE"), CONCEPTS, st.sampled_from(["20130101", "20140630"])),
+    st.builds(
+        Item,
+        st.just("CODE"),
+        CONCEPTS,
+        code=st.builds(Code, st.just("SCT"), NAMES, st.just("Mass")),
+    ),
+)
+TREES = st.recursive(
+    LEAVES,
+    lambda inner: st.builds(
+        lambda item, children: Item(
+            item.kind, item.concept, item.text, item.code, children=children
+        ),
+        st.builds(Item, st.just("CONTAINER"), CONCEPTS) | LEAVES,
+        st.lists(inner, min_size=1, max_size=4),
+    ),
+    max_leaves=10,
+)
+REPORTS = st.builds(
+    Content,
+    TREES,
+    patient=st.sampled_from("pq"),
+    date=st.sampled_from(["", *DAYS]),
+    template=st.sampled_from(["", "t"]),
+)
+KEYS = NAMES.map("loinc:{}".format)
+TESTS = st.one_of(
+    st.just({}),
+    st.fixed_dictionaries({"eq": st.sampled_from([*WORDS, *DAYS, 0, 5, "SNOMED_CT:a", "MASS"])}),
+    st.fixed_dictionaries({"contains": st.sampled_from(["MASS", "%", "'", "5"])}),
+    st.dictionaries(
+        st.sampled_from(["lt", "le", "gt", "ge"]), st.sampled_from([0, 5, DAYS[0]]), max_size=2
+    ),
+)
+ON_ITEM = st.builds(operator.or_, TESTS, st.just({}) | st.fixed_dictionaries({"concept": KEYS}))
+CONDITIONS = st.recursive(
+    ON_ITEM,
+    lambda inner: st.one_of(
+        st.fixed_dictionaries(
+            {"has": st.lists(inner, min_size=1, max_size=2)}, optional={"concept": KEYS}
+        ),
+        st.fixed_dictionaries({"any": st.lists(inner, max_size=2)}),
+        st.fixed_dictionaries({"not": inner}),
+    ),
+    max_leaves=4,
+)
+QUERIES = st.fixed_dictionaries(
+    {"where": st.lists(CONDITIONS, max_size=2)},
+    optional={
+        "patient": st.just("p"),
+        "template": st.just("t"),
+        "from": st.just(DAYS[1]),
+        "to": st.just(DAYS[1]),
+        "count_by": st.just("date") | KEYS,
+        "offset": st.integers(0, 1),
+        "limit": st.integers(0, 3),
+    },
+)
+
+
+def value_of(item):
+    if item.code:
+        return f"SCT:{item.code.value}"
+    if item.kind == "DATE":
+        return f"{item.text[:4]}-{item.text[4:6]}-{item.text[6:]}"
+    return (float(item.text) if item.kind == "NUM" else item.text) if item.text else None
+
+
+def passes(item, name, asked):
+    value = value_of(item)
+    words = (item.code.meaning if item.code else item.text * (item.kind == "TEXT")).lower()
+    if name == "contains":
+        return asked.lower() in words
+    if item.kind == "NUM":
+        fits = value is not None and str(asked).isdigit()
+        return fits and getattr(operator, name)(value, float(asked))
+    if item.kind == "DATE":
+        return asked in DAYS and getattr(operator, name)(value, asked)
+    asked = str(asked).replace("SNOMED_CT", "SCT")
+    return name == "eq" and (asked.lower() == words or bool(item.code and asked == value))
+
+
+def named(item, key):
+    return bool(item.concept) and key == f"loinc:{item.concept.value}"
+
+
+def holds(condition, items):
+    if "not" in condition:
+        return not holds(condition["not"], items)
+    if "any" in condition:
+        return any(holds(one, items) for one in condition["any"])
+    return any(
+        ("concept" not in condition or named(item, condition["concept"]))
+        and all(passes(item, k, v) for k, v in condition.items() if k not in ("concept", "has"))
+        and all(holds(one, list(item.walk())[1:]) for one in condition.get("has", ()))
+        for item in items
+    )
+
+
+def expected(stored, query):
+    def fits(report):
+        dated = query.get("from", "0") <= report.date <= query.get("to", "9")
+        return (
+            (dated or not query.keys() & {"from", "to"})
+            and query.get("patient", report.patient) == report.patient
+            and query.get("template", report.template) == report.template
+            and all(holds(one, list(report.root.walk())) for one in query["where"])
+        )
+
+    def counted(report):
+        if query["count_by"] == "date":
+            return {report.date}
+        values = {value_of(one) for one in report.root.walk() if named(one, query["count_by"])}
+        return {f"{one:g}" if isinstance(one, float) else one for one in values - {None}}
+
+    found = {uid: report for uid, report in sorted(stored.items()) if report and fits(report)}
+    page = sorted(found, key=lambda uid: found[uid].date, reverse=True)[query.get("offset", 0) :]
+    counts = Counter(key for one in found.values() if "count_by" in query for key in counted(one))
+    return len(found), page[: query.get("limit")], dict(counts)
+
+
+@settings(max_examples=25)
+@given(
+    batches=st.lists(
+        st.lists(
+            st.tuples(st.integers(1, 7).map("1.1.{}".format), REPORTS | REPORTS | st.none()),
+            min_size=3,
+            max_size=6,
+        ),
+        min_size=1,
+        max_size=2,
+    ),
+    queries=st.lists(QUERIES, min_size=8, max_size=8),
+)
+def test_an_engine_answers_as_a_walk_of_the_trees(index, batches, queries):
+    index.engine.reset("j")
+    stored = {}
+    for batch in batches:
+        index.apply(*batch)
+        stored |= batch
+    for query in queries:
+        answer = index.ask(**query)
+        uids = [row.sop_instance_uid for row in answer.reports]
+        assert (answer.count, uids, answer.counts) == expected(stored, query), query
