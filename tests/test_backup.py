@@ -15,6 +15,7 @@ import pytest
 
 from harness import Vo, eventually
 from samples import dataset, encoded, path_of, stow, values, wado
+from tesela import synthetic
 from tesela.backup import sealing
 from tesela_services.contract.errors import BadInput, NewerFormat, Problem
 from tesela_services.contract.snapshots import END, Entries, Head
@@ -145,7 +146,8 @@ def test_a_destroyed_vo_comes_back_with_its_objects_tokens_and_joined_site(machi
     large, far = dataset(os.urandom(3 << 20), PatientName="Secretname^X"), dataset()
     assert stow(session, a, large).ok and stow(session, north, far).ok
     template, blocks = f"{old.url('centre/ontology')}/v1/templates/t", old.url("centre/identifier")
-    assert session.post(template, data=b"\0\xff").ok
+    kept = synthetic.template("t").content
+    assert session.post(template.removesuffix("/t"), data=kept).ok
 
     old.run("keys", "rotate", "a")
     sent, done = [large], threading.Event()
@@ -201,7 +203,7 @@ def test_a_destroyed_vo_comes_back_with_its_objects_tokens_and_joined_site(machi
     assert {one.SOPInstanceUID for one in before} <= there
     for one in (*before, far):
         assert wado(session, broker + path_of(one)) == [encoded(one)]
-    assert session.get(template).content == b"\0\xff"
+    assert session.get(template).content == kept
     assert (
         session.post(f"{blocks}/v1/blocks", json={"count": 1}).json()["root"]
         != leased.json()["root"]

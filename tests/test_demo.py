@@ -1,4 +1,5 @@
 import json
+import shlex
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,8 @@ def test_the_demo_has_patients_at_each_site_and_can_be_run_again(tmp_path):
         assert all(
             f"tesela {command}" in shown for command in ("find", "status", "down", "destroy")
         )
+        masses = vo.run(*shlex.split(shown.splitlines()[-1])[1:], "--json").stdout
+        assert 0 < json.loads(masses)["count"] < 12
         studies, pids = vo.json("find")["studies"], vo.pids()
         assert {study["site"] for study in studies} == {"peset", "la-fe", "clinic"}
         assert json.loads(vo.run("demo", "--json").stdout)["healthy"]

@@ -26,7 +26,7 @@ def desire(sites, threshold=2, **settings):
     inventory = {"vo": "x", "keys": {"threshold": threshold}, "sites": places}
     spec = Spec(inventory=Inventory.model_validate(inventory))
     ports = {k: fixed or PORTS.setdefault(k, 20000 + len(PORTS)) for k, fixed in wanted_ports(spec)}
-    software = {software_key("local", name): "1" for name in built_in()}
+    software = {software_key("local", one): "1" for one in built_in().values()}
     return resolve(spec, Givens(ca="ca", ports=ports, software=software, zones={"local": Zone()}))
 
 

@@ -9,6 +9,7 @@ from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE, Ref
+from tesela_services.contract.reports.templates import Template
 
 from .desired import Instance
 from .federation import Federation
@@ -45,6 +46,9 @@ class Actions:
             await self.keys.share(self._desired.by_ref[step.ref])
         elif step.action == "attach":
             await self._attach(self._desired.by_ref[step.ref])
+        elif step.action == "add-templates":
+            for name, text in self._federation.state.spec.templates.items():
+                await self._federation.templates.add(Template.parse(text.encode(), name))
         elif step.action == "announce":
             await self._federation.registry.announce(self._desired.directory)
             await self._spread()

@@ -98,6 +98,7 @@ class Desired(Model):
     directory: Directory
     key_servers: dict[str, dict[str, Address]]  # by view, then by site
     attached: dict[str, str]  # by place: the version of the archives that it reaches
+    templates: dict[str, str] = {}  # by name: the digest that its latest version should have
     keepers: tuple[str, ...]  # services that should have data already
     seat: str  # the place whose operator runs this command
     relay: Address | None  # where a joining site dials

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tesela_services.contract.attachments import Attachments
 from tesela_services.contract.caller import Caller, Way
-from tesela_services.contract.clients import RegistryClient, SearchClient
+from tesela_services.contract.clients import OntologyClient, RegistryClient, SearchClient
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE, Address
 
@@ -71,8 +71,8 @@ class Federation:
             where = spec.inventory.target_of(site).key
             if where not in zones:
                 zones[where] = self.targets[where].zone()
-            for name, description in spec.services_at(site).items():
-                if (key := software_key(where, name)) not in software:
+            for description in spec.services_at(site).values():
+                if (key := software_key(where, description)) not in software:
                     software[key] = self.targets[where].software(description)
         attached = {
             p: one.version if isinstance(one, Attachments) else "unreadable"
@@ -113,6 +113,13 @@ class Federation:
     @property
     def registry(self) -> RegistryClient:
         return RegistryClient(self.caller, self.desired.central("authority").address)
+
+    @property
+    def templates(self) -> OntologyClient:
+        """The ontology server; or a joined site's copy, which needs no centre."""
+        seat = self.desired.seat
+        holder = self.desired.central("templates") if seat == CENTRE else self.archive(seat)
+        return OntologyClient(self.caller, holder.address)
 
     async def awaited_sites(self) -> set[str]:
         """Invited, and not there yet. None, if this is not the lead or the registry is away."""

@@ -23,6 +23,7 @@ Action = Literal[
     "listen",
     "announce",
     "attach",
+    "add-templates",
     "share-key",
     "publish",
     "remove",
@@ -97,6 +98,7 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
     if not desired.departing:  # Else they guard the removal, and must fail if they cannot be done.
         shares = [step for step in shares if not faulty & {step.site, CENTRE}]
     steps += [*shares, *_attachments(desired, statuses, starting, ways)]
+    steps += _templates(desired, statuses, starting)
     # A site is revoked and stopped only once no other site's key depends on it.
     guards = shares if desired.departing else []
     if stale:
@@ -133,6 +135,15 @@ def _attachments(
         own = _own(starts, instance.ref)
         if (status.attached != wanted) if status else (own and wanted):
             yield _step("attach", instance, "the archives that it reaches", own, ways)
+
+
+def _templates(desired: Desired, statuses: Statuses, starts: Mapping[Ref, Step]) -> Iterator[Step]:
+    ontology = desired.central("templates").ref
+    status, own = statuses.get(ontology), _own(starts, ontology)
+    held = status.templates if status else {}
+    wanted = [name for name, digest in desired.templates.items() if held.get(name) != digest]
+    if wanted and (status or own):
+        yield _step("add-templates", ontology, f"{', '.join(wanted)}, where new or changed", own)
 
 
 def _published(desired: Desired, statuses: Statuses) -> bool:

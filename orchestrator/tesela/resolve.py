@@ -1,5 +1,6 @@
 """From what the user wrote to what should run. Pure."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +12,7 @@ from tesela_services.contract.names import CENTRE, Identity, Ref
 
 from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
-from .spec.description import Resources, Template
+from .spec.description import Description, Resources, Template
 from .spec.durations import seconds_of
 from .spec.inventory import Inventory, Place
 from .spec.load import Spec
@@ -31,8 +32,8 @@ class Givens(Model):
     pins: dict[str, Instance] = {}  # by SITE/SERVICE: those that stay as they once were
 
 
-def software_key(target: str, service: str) -> str:
-    return f"{target}/{service}"
+def software_key(target: str, description: Description) -> str:
+    return "/".join((target, description.name, *description.software))
 
 
 def wanted_ports(spec: Spec) -> Iterator[tuple[str, int | None]]:
@@ -70,6 +71,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
     )
     holders = [one for one in instances if one.role == "key-holder"]
     relay, inventory = next((one for one in instances if one.role == "relay"), None), spec.inventory
+    groups = sorted(inventory.groups.items())
     return Desired(
         vo=vo,
         threshold=inventory.keys.threshold,
@@ -78,9 +80,8 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             members=tuple(sorted(members, key=str)),
             threshold=inventory.keys.threshold,
             archives={name: one.via or CENTRE for name, one in sorted(inventory.pacs.items())},
-            groups={
-                name: tuple(sorted(members)) for name, members in sorted(inventory.groups.items())
-            },
+            groups={name: tuple(sorted(group.members)) for name, group in groups},
+            group_templates={n: g.templates for n, g in groups if g.templates is not None},
             patience=max(zone.patience for zone in givens.zones.values()),
             joining=tuple(sorted({one.site for one in instances if not one.managed})),
         ),
@@ -91,6 +92,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         seat=spec.seat,
         keepers=givens.keepers,
         attached=givens.attached,
+        templates={n: hashlib.sha256(t.encode()).hexdigest() for n, t in spec.templates.items()},
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
         faults=givens.faults,
@@ -141,7 +143,7 @@ def _instance(
         service=me.service,
         description=description,
         target=routing.targets[me.site],
-        software=givens.software[software_key(routing.targets[me.site], me.service)],
+        software=givens.software[software_key(routing.targets[me.site], description)],
         managed=routing.zone(ref).managed,
         view=routing.views[me.site],
         listen=listen,

@@ -48,8 +48,8 @@ def template(name: str) -> Template:
     return Template(name=name, root=root)
 
 
-def demo_images(site: str, patients: int = 4, slices: int = 3) -> Iterator[bytes]:
-    """The same for the same site each time, so storing them again adds nothing."""
+def demo_studies(site: str, patients: int = 4) -> Iterator[tuple[dict[str, str], list[bytes]]]:
+    """Attributes and images. The same for a site each time, so storing them again adds nothing."""
     chance = random.Random(site)
     for number in range(1, patients + 1):
         study = f"2.25.{chance.getrandbits(120)}"
@@ -72,11 +72,13 @@ def demo_images(site: str, patients: int = 4, slices: int = 3) -> Iterator[bytes
             "Modality": modality,
         }
         spot = (chance.randrange(10, 35), chance.randrange(22, 42))
-        for index in range(1, slices + 1):
-            pixels = _phantom(*spot, radius=2 + index)
-            yield image(
-                pixels, SOPInstanceUID=f"{study}.1.{index}", InstanceNumber=str(index), **shared
-            )
+        numbered = (
+            {"SOPInstanceUID": f"{study}.1.{n}", "InstanceNumber": str(n)} for n in (1, 2, 3)
+        )
+        yield (
+            shared,
+            [image(_phantom(*spot, r), **own, **shared) for r, own in enumerate(numbered, 3)],
+        )
 
 
 def _phantom(spot_x: int, spot_y: int, radius: int) -> bytes:

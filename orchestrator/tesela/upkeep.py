@@ -21,7 +21,13 @@ _STEADY_SECONDS = 60.0
 def repairs(federation: Federation, observed: Observed) -> list[Step]:
     steps = plan(federation.desired, observed)
     # Revoking a site, or starting one without its data, is for `up`, which asks.
-    grave = ("remove", "start-empty", *(("publish",) if federation.desired.departing else ()))
+    # So is putting the inventory's templates before a version that somebody has added since.
+    grave = (
+        "remove",
+        "start-empty",
+        "add-templates",
+        *(("publish",) if federation.desired.departing else ()),
+    )
     left = {step.id for step in steps if step.action in grave}
     for _ in steps:
         if not (more := {s.id for s in steps if left.intersection(s.needs)} - left):

@@ -11,3 +11,6 @@ needs: [registry]
 settings: {engine: sqlite}
 health: {start_seconds: 180}
 resources: {memory_mb: 1024}
+choices:
+  engine:
+    graph: {software: [graph]}

@@ -22,8 +22,10 @@ from . import (
     integrity,
     inventory,
     join,
+    query,
     rotate,
     site,
+    template,
     token,
     upkeep,
 )
@@ -50,12 +52,13 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
         integrity.reindex,
         integrity.scrub,
     ],
-    "Use": [data.store, find.find, data.get, data.delete],
+    "Use": [data.store, find.find, query.query, query.cypher, data.get, data.delete],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 app.add_typer(site.app, name="site", rich_help_panel="Deploy")
+app.add_typer(template.app, name="template", rich_help_panel="Use")
 app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
 app.add_typer(rotate.keys, name="keys", rich_help_panel="Keep running")
 app.add_typer(rotate.ca, name="ca", rich_help_panel="Keep running")

@@ -11,28 +11,44 @@ import typer
 from tesela_services.contract.clients import StorageClient
 from tesela_services.contract.errors import BadInput, Refused, Unreachable
 from tesela_services.contract.part10 import is_uid
+from tesela_services.contract.reports.query import ReportQuery
+from tesela_services.contract.searches import MAX_WINDOW
 
 from .. import transfer
-from ..federation import opened
+from ..federation import Federation, opened
+from ..spec.query import read_query
 from ..state import Home
 from .options import FAILED, PARTIAL, Json, Vo, Yes
-from .output import complain, confirm, count, print_json, say
+from .output import complain, confirm, count, err, print_json, say
+from .query import ask
 
 # What a disc or a file manager puts beside the images.
 _NOT_OBJECTS = ("dicomdir", ".ds_store", "thumbs.db", "desktop.ini")
 
 
 def store(
-    names: Annotated[list[str], typer.Argument(metavar="PATH...", help="DICOM files or folders.")],
+    names: Annotated[
+        list[str],
+        typer.Argument(metavar="PATH...", help="DICOM files, XML reports, JSON forms or folders."),
+    ],
     site: Annotated[str, typer.Option(help="The site that keeps them.")],
+    template: Annotated[
+        str | None, typer.Option("--template", "-t", help="For reports and forms: a name or file.")
+    ] = None,
+    study: Annotated[
+        str | None, typer.Option(metavar="UID", help="The study that reports and forms are about.")
+    ] = None,
     vo: Vo = None,
     as_json: Json = False,
 ) -> None:
-    """Send DICOM files to a site. One that is refused does not stop the others."""
+    """Send files to a site. One that is refused does not stop the others."""
+    from ..reporting import Reporter
+    from ..reports.convert import is_source, read_source
+
     paths = [Path(name) for name in names]
     if absent := [name or '""' for name in names if not os.path.exists(name)]:
         raise BadInput(f"cannot find {', '.join(absent)}", "check the path; nothing was sent")
-    stored: list[dict[str, str]] = []
+    stored: list[dict[str, object]] = []
     refused: list[dict[str, str]] = []
 
     def refuse(file: object, reason: str) -> None:
@@ -42,13 +58,31 @@ def store(
     async def send() -> None:
         async with opened(Home.of(vo)) as federation:
             to = federation.archive(site).address
+            reporter = Reporter(federation.caller, to)
+            if template:
+                await reporter.use_template(template)
+            if study:
+                await reporter.use_study(study)
+
+            async def sent(file: Path) -> dict[str, object]:
+                if not file.is_file():
+                    raise BadInput("it is not a regular file")
+                with file.open("rb") as content:
+                    if not is_source(content.read(512)):
+                        content.seek(0)
+                        uid = await transfer.store(federation.caller, to, content)
+                        return {"sop_instance_uid": uid}
+                report = await reporter.store(read_source(file), str(file))
+                for finding in report.findings:
+                    say(f"{file}: {finding}", "yellow", err)
+                warnings = [str(finding) for finding in report.findings]
+                return {"sop_instance_uid": report.sop_instance_uid, "warnings": warnings}
+
             for file in _files(paths, lambda error: refuse(error.filename, str(error.strerror))):
                 try:
-                    if not file.is_file():
-                        raise Refused(400, "it is not a regular file")
-                    with file.open("rb") as content:
-                        uid = await transfer.store(federation.caller, to, content)
-                    stored.append({"file": str(file), "sop_instance_uid": uid})
+                    stored.append({"file": str(file), **await sent(file)})
+                except BadInput as problem:
+                    refuse(file, problem.message + f" ({problem.remedy})" * bool(problem.remedy))
                 except Refused as refusal:
                     refuse(file, refusal.message)
                 except Unreachable as problem:
@@ -87,8 +121,11 @@ def _files(paths: list[Path], on_error: Any) -> Iterator[Path]:
 
 def get(
     studies: Annotated[
-        list[str], typer.Argument(metavar="STUDY_UID...", help="From `tesela find`.")
-    ],
+        list[str] | None, typer.Argument(metavar="[STUDY_UID...]", help="From `tesela find`.")
+    ] = None,
+    query: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The studies of the reports that it finds.")
+    ] = None,
     folder: Annotated[
         Path, typer.Option("--out", "-o", help="Each study gets a folder here.")
     ] = Path(),
@@ -97,7 +134,10 @@ def get(
     as_json: Json = False,
 ) -> None:
     """Retrieve studies as DICOM files, exactly as they were stored."""
-    for uid in studies:
+    if not studies and not query:
+        raise BadInput("there is nothing to get", "name studies, or a report query with --query")
+    asked = read_query(query) if query else None
+    for uid in studies or ():
         if not is_uid(uid):
             raise BadInput(f"{uid!r} is not a UID", "copy it from `tesela find`")
     download = transfer.Download(folder)
@@ -106,7 +146,8 @@ def get(
         async with opened(Home.of(vo)) as federation:
             sites = (federation.known_source(site),) if site else ()
             source = await federation.searcher(sites)
-            for uid in dict.fromkeys(studies):
+            found = await _studies_found(federation, asked, download) if asked else []
+            for uid in dict.fromkeys([*(studies or ()), *found]):
                 await download.study(federation.caller, source, sites, uid)
 
     asyncio.run(fetch())
@@ -122,6 +163,19 @@ def get(
         complain(f"these sites did not answer, and may hold more: {', '.join(sorted(missing))}")
     if failed or missing:
         raise typer.Exit(FAILED if failed else PARTIAL)
+
+
+async def _studies_found(
+    federation: Federation, asked: ReportQuery, download: transfer.Download
+) -> list[str]:
+    """All of them, unless the query has a `limit` of its own."""
+    whole = "limit" not in asked.model_fields_set
+    page = {"limit": MAX_WINDOW - asked.offset} if whole else {}
+    answer = await ask(federation, asked.model_copy(update=page | {"count_by": ""}))
+    if whole and answer.count > MAX_WINDOW:
+        raise BadInput(f"cannot get the studies of over {MAX_WINDOW:,} reports", "narrow the query")
+    download.missing_sites.update(answer.missing_sites)
+    return [one.study_uid for one in answer.reports if is_uid(one.study_uid)]
 
 
 def delete(

@@ -2,8 +2,11 @@
 
 import asyncio
 import json
+import random
+import shlex
 import shutil
 import sys
+from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +18,7 @@ from tesela_services.contract.files import write_whole
 from .. import synthetic, transfer
 from ..desired import Instance
 from ..federation import opened
+from ..shipped import shipped
 from ..spec.document import parse_document
 from ..spec.inventory import MAX_SITES
 from ..spec.load import spec_of
@@ -26,6 +30,7 @@ from .options import FAILED, Json, Yes
 from .output import print_json, say, table
 
 _SITES = ("peset", "la-fe", "clinic")
+_QUERY = "queries/masses.yaml"
 
 
 def demo(
@@ -48,19 +53,23 @@ def demo(
         home.require_unused()
     names = [*_SITES, *(f"site-{number}" for number in range(len(_SITES) + 1, sites + 1))][:sites]
     lines = ["# `tesela demo` writes this file anew each time. Edit a copy."]
-    lines += [f"vo: {json.dumps(home.vo)}", f"target: {target.lower()}", "sites:"]
+    lines += [f"vo: {json.dumps(home.vo)}", f"target: {target.lower()}", "templates: [breast]"]
+    lines.append("sites:")
     text = "".join(f"{line}\n" for line in [*lines, *(f"  {name}:" for name in names)]).encode()
     spec = spec_of(parse_document(text, str(file)), home.folder)
     write_whole(file, text)
     report = bring_up(home, spec, file, yes=yes, quiet=as_json)
     if not report.ok:
         raise typer.Exit(FAILED)
-    images = asyncio.run(_populate(home))
+    studies = asyncio.run(_populate(home))
+    write_whole(query := home.folder / "query.yaml", (shipped("templates") / _QUERY).read_bytes())
     if as_json:
         print_json(asyncio.run(current_status(home)))
         return
     show_addresses(home, report)
-    say(f"Inventory: {file}\n\nThe sites hold {images} synthetic images. Look around:")
+    say(
+        f"Inventory: {file}\n\nThe sites hold {studies} synthetic studies, each with a report. Look around:"
+    )
     tesela, option = _program(), vo_option(home)
     table(
         ("", ""),
@@ -72,6 +81,8 @@ def demo(
             (f"  {tesela} destroy{option} --yes", "stop, and remove everything"),
         ],
     )
+    say("\nWhich patients, in any hospital, have a mass over 20 mm in the right breast?")
+    say(f"  {tesela} query{option} {shlex.quote(str(query))}")
 
 
 def _program() -> str:
@@ -83,12 +94,22 @@ def _program() -> str:
 
 
 async def _populate(home: Home) -> int:
+    from ..reporting import Reporter
+    from ..reports.convert import Study
+    from ..reports.samples import breast_form
+
     async with opened(home) as federation:
 
         async def fill(archive: Instance) -> int:
-            images = list(synthetic.demo_images(archive.site))
-            for image in images:
-                await transfer.store(federation.caller, archive.address, image)
-            return len(images)
+            studies = list(synthetic.demo_studies(archive.site))
+            reporter = Reporter(federation.caller, archive.address)
+            for about, images in studies:
+                for image in images:
+                    await transfer.store(federation.caller, archive.address, image)
+                chance, day = random.Random(about["StudyInstanceUID"]), about["StudyDate"]
+                form = breast_form(chance, about["PatientID"], date.fromisoformat(day))
+                reporter.study = Study.of(about)
+                await reporter.store(json.dumps(form).encode(), "a synthetic form")
+            return len(studies)
 
         return sum(await asyncio.gather(*map(fill, federation.desired.playing("archive").values())))

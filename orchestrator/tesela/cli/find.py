@@ -2,19 +2,20 @@
 
 import asyncio
 import re
-from datetime import date
 from typing import Annotated, Any
 
 import typer
 
 from tesela_services.contract.clients import SearchClient
-from tesela_services.contract.errors import BadInput, Problem, Refused
+from tesela_services.contract.errors import BadInput
+from tesela_services.contract.reports.query import day_of
 from tesela_services.contract.searches import MAX_WINDOW, Answer, Match, Query
 
 from ..federation import opened
 from ..state import Home
 from .options import PARTIAL, Json, Vo
 from .output import complain, count, print_json, say, table
+from .query import blaming_input
 
 
 def find(
@@ -59,11 +60,8 @@ def find(
             source = await federation.searcher(sites)
             groups = tuple(federation.known_group(one) for one in group or ())
             query = Query(match=match, fuzzy=fuzzy, limit=limit + 1, sites=sites, groups=groups)
-            try:
+            with blaming_input():
                 return await SearchClient(federation.caller, source).search(query)
-            except Refused as refusal:
-                kind = BadInput if refusal.status == 400 else Problem
-                raise kind(refusal.message, refusal.remedy) from None
 
     answer = asyncio.run(ask())
     studies, more = [_study(one) for one in answer.matches[:limit]], len(answer.matches) > limit
@@ -88,19 +86,12 @@ def find(
 
 
 def _day(text: str) -> str:
-    if not text:
-        return ""
-    parts = re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", text.strip())
-    try:
-        if parts:
-            return (
-                date(*(int(part) for part in parts.groups() if part)).isoformat().replace("-", "")
-            )
-    except ValueError:
-        raise BadInput(f"there is no date {text}", "write year, month, day: 2024-01-31") from None
-    raise BadInput(
-        f"cannot tell the year, month and day in {text!r}", "write them in that order: 2024-01-31"
-    )
+    if text and not day_of(text):
+        raise BadInput(
+            f"cannot tell the year, month and day in {text!r}",
+            "write them in that order: 2024-01-31",
+        )
+    return day_of(text).replace("-", "")
 
 
 def _study(match: Match) -> dict[str, Any]:

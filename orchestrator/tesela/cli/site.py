@@ -198,9 +198,10 @@ def remove(
                 f"cannot remove {name}: {reached[0]} is attached through it",
                 "take that out of `pacs:` first",
             )
-        for group, members in known.groups.items():
-            if name in members:
-                draft.set("groups", group, value=[other for other in members if other != name])
+        for title, group in known.groups.items():
+            if name in group.members:
+                rest = [other for other in group.members if other != name]
+                draft.set("groups", title, *["members"] * (group.templates is not None), value=rest)
         draft.set("sites", name, value=None)
         confirm(f"this revokes {name}, and {'deletes' if delete_data else 'keeps'} its data", yes)
         with Watcher(yes=yes, removable=name) as watcher:

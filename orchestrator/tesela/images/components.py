@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterable
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import platformdirs
@@ -33,6 +34,7 @@ class Component(Section):
     summary: str
     python: tuple[str, ...]  # every package with its version, dependencies too
     prune: tuple[str, ...] = ()
+    extra: Name | None = None  # of one that only some settings need: how pip installs it
 
 
 class Platform(Model):
@@ -68,6 +70,22 @@ class Platform(Model):
 def components() -> dict[str, Component]:
     documents = map(read_document, sorted(shipped("images/components").glob("*.yaml")))
     return {one.name: one for one in (validated(Component, d.data, d) for d in documents)}
+
+
+def optional(names: Iterable[str]) -> list[Component]:
+    return [components()[name] for name in names if components()[name].extra]
+
+
+def require_installed(component: Component, who: object) -> None:
+    """For services that run on this command's own Python."""
+    for package in (pin.partition("==")[0] for pin in component.python):
+        try:
+            metadata.version(package)
+        except metadata.PackageNotFoundError:
+            raise Problem(
+                f"cannot start {who}: its settings need {package}, which is not installed",
+                f"install the extra: pip install '.[{component.extra}]' in Tesela's folder",
+            ) from None
 
 
 def cache_folder() -> Path:

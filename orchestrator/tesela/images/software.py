@@ -1,48 +1,60 @@
-"""The services and their libraries as a host gets them: two folders, each named for its content."""
+"""The services and their libraries as a host gets them: folders, each named for its content."""
 
 import tempfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from pathlib import Path
 
 from tesela_services.contract.files import make_folder
 
 from ..shipped import service_sources, services_fingerprint
 from ..spec.load import built_in
-from .components import Platform, cache_folder, components, content_hash, files_of
+from .components import (
+    Component,
+    Platform,
+    cache_folder,
+    components,
+    content_hash,
+    files_of,
+    optional,
+)
 
 # Where a VM image has them.
 PREINSTALLED = "/opt/tesela-image"
 
 
-def _components() -> list[str]:
-    return sorted({name for one in built_in().values() for name in one.software})
+def _libraries(names: Iterable[str]) -> list[list[Component]]:
+    """What every host gets, and then each optional component among `names` by itself."""
+    usual = sorted({name for one in built_in().values() for name in one.software})
+    return [[components()[name] for name in usual], *([one] for one in optional(sorted({*names})))]
 
 
-def libraries_fingerprint() -> str:
-    return content_hash(*(components()[name].model_dump_json() for name in _components()))
+def _fingerprint(parts: list[Component]) -> str:
+    return content_hash(*(one.model_dump_json() for one in parts))
 
 
-def current_software() -> str:
-    return f"{services_fingerprint()} {libraries_fingerprint()}"
+def current_software(names: Iterable[str] = ()) -> str:
+    return " ".join([services_fingerprint(), *map(_fingerprint, _libraries(names))])
 
 
 def software_for(platform: Platform, software: str = "") -> list[str]:
     """The folders on a service's path, by default today's. Each is named for its content."""
-    code, libraries = (software or current_software()).split()
-    return [f"code-{code}", f"libraries-{content_hash(libraries, platform.model_dump_json())}"]
+    code, *libraries = (software or current_software()).split()
+    built_for = platform.model_dump_json()
+    return [f"code-{code}", *(f"libraries-{content_hash(one, built_for)}" for one in libraries)]
 
 
-def archives(platform: Platform) -> Path:
+def archives(platform: Platform, names: Collection[str] = ()) -> Path:
     """A folder with NAME.zip for each."""
 
-    def libraries() -> dict[str, bytes]:
-        parts = (files_of(components()[name], platform) for name in _components())
-        return {path: content for part in parts for path, content in part.items()}
+    def gathered(parts: list[Component]) -> dict[str, bytes]:
+        return {path: data for one in parts for path, data in files_of(one, platform).items()}
 
     folder = make_folder(cache_folder() / "software")
-    sources: tuple[Callable[[], dict[str, bytes]], ...] = (service_sources, libraries)
-    for name, files in zip(software_for(platform), sources, strict=True):
+    sources: list[Callable[[], dict[str, bytes]]] = [service_sources]
+    sources += (partial(gathered, parts) for parts in _libraries(names))
+    for name, files in zip(software_for(platform, current_software(names)), sources, strict=True):
         if not (folder / f"{name}.zip").exists():
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
                 with zipfile.ZipFile(

@@ -24,7 +24,7 @@ def write_bundle(file: Path, platform: Platform) -> None:
         files |= _tree(shipped(folder), f"tesela/shipped/{folder}")
     for name in ("METADATA", "entry_points.txt"):
         files[f"{about}/{name}"] = (metadata.distribution("tesela").read_text(name) or "").encode()
-    for component in components().values():
+    for component in (one for one in components().values() if not one.extra):
         files |= files_of(component, platform)
     content = content_hash(*(part for entry in files.items() for part in entry))
     with drafted(file) as draft:

@@ -134,7 +134,7 @@ class Storage(DicomService):
 
 
 class Indexer(Service):
-    engine: Annotated[Literal["sqlite"], AnyCase] | None = None
+    engine: Annotated[Literal["sqlite", "graph"], AnyCase] | None = None
 
 
 class Relay(Section):
@@ -214,6 +214,29 @@ class Renewal(Section):
     )
 
 
+TemplateName = Annotated[
+    str,
+    AnyCase,
+    matching(r"[a-z0-9][a-z0-9_.: -]{0,63}", "a template's name", "see `tesela template list`"),
+]
+
+
+class Group(Section):
+    members: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Sites and archives.")
+    templates: Annotated[tuple[TemplateName, ...], OneOrMore] | None = Field(
+        None, description="The only ones whose reports its users see."
+    )
+
+
+GroupOrMembers = Annotated[
+    Group,
+    BeforeValidator(
+        lambda value: value if isinstance(value, dict | Group) else {"members": value},
+        json_schema_input_type=str | list[str] | Group,
+    ),
+]
+
+
 class Inventory(Section):
     vo: Name = Field(description="The name of the virtual organisation.")
     target: Target = Field(
@@ -228,8 +251,11 @@ class Inventory(Section):
     pacs: dict[Name, Pacs] = Field(
         {}, max_length=MAX_SITES, description="Existing archives, searched where they are."
     )
-    groups: dict[Name, Annotated[tuple[Name, ...], OneOrMore]] = Field(
+    groups: dict[Name, GroupOrMembers] = Field(
         {}, description="Sites and archives, to narrow a search or to limit a token to."
+    )
+    templates: Annotated[tuple[str, ...], OneOrMore] = Field(
+        (), max_length=200, description="Report templates: files, or the names of shipped ones."
     )
 
     @property
@@ -284,11 +310,20 @@ class Inventory(Section):
                 )
             if pacs.via and pacs.via not in self.places:
                 raise unknown("site", pacs.via, list(self.sites), "pacs", name, "via")
-        for group, members in self.groups.items():
-            for at, name in enumerate(members):
+        for title, group in self.groups.items():
+            if group.templates is not None and "members" not in group.model_fields_set:
+                raise mistake("the group has no `members`", "list its sites", "groups", title)
+            for at, name in enumerate(group.members):
                 if name not in self.sites and name not in self.pacs:
                     raise unknown(
-                        "site or archive", name, [*self.sites, *self.pacs], "groups", group, at
+                        "site or archive", name, [*self.sites, *self.pacs], "groups", title, at
+                    )
+                if name in self.pacs and group.templates is not None:
+                    raise mistake(
+                        f"the reports of the archive {name} cannot be told apart by template",
+                        "put it in a group without `templates`",
+                        "groups",
+                        title,
                     )
 
     @model_validator(mode="after")

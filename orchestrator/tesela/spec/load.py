@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import RootModel
 
+from tesela_services.contract.errors import BadInput
 from tesela_services.contract.files import Model
 from tesela_services.contract.names import CENTRE, OPERATOR
 
@@ -31,6 +32,7 @@ class Spec(Model):
 
     inventory: Inventory
     descriptions: dict[str, Description] = {}
+    templates: dict[str, str] = {}  # by name: their JSON, which few commands need to read
 
     @property
     def seat(self) -> str:
@@ -65,7 +67,7 @@ class Spec(Model):
                 for d in ours
                 if d.role in ("archive", "key-holder")
             }
-        return {d.name: d for d in ours} | {
+        return {d.name: d.chosen(place.settings_of(d.name)) if d.choices else d for d in ours} | {
             name: self.descriptions[name] for name in place.services
         }
 
@@ -91,7 +93,11 @@ def spec_of(document: Document, folder: Path) -> Spec:
         for name in place.services:
             if name not in own:
                 own[name] = _describe(name, folder, document, place.path_of(site, name))
-    spec = Spec(inventory=inventory, descriptions={name: one for name, (one, _) in own.items()})
+    spec = Spec(
+        inventory=inventory,
+        descriptions={name: one for name, (one, _) in own.items()},
+        templates=_templates(inventory, document, folder) if inventory.templates else {},
+    )
     taken: dict[tuple[str, int], str] = {}
     for site, place in inventory.places.items():
         here = spec.services_at(site)
@@ -109,6 +115,22 @@ def spec_of(document: Document, folder: Path) -> Spec:
                 if (first := taken.setdefault((machine, number), ".".join(at))) != ".".join(at):
                     raise document.error(at, f"port {number} is also {first}", "change one of them")
     return spec
+
+
+def _templates(inventory: Inventory, document: Document, folder: Path) -> dict[str, str]:
+    from ..reports.library import template_named
+
+    found: dict[str, str] = {}
+    for at, named in enumerate(inventory.templates):
+        try:
+            template = template_named(named, folder)
+        except BadInput as problem:
+            raise document.error(("templates", at), problem.message, problem.remedy) from None
+        if template.name in found:
+            twice = f"the template {quoted(template.name)} is listed twice"
+            raise document.error(("templates", at), twice, "list only its latest version")
+        found[template.name] = template.content.decode()
+    return found
 
 
 def _check_target(choice: TargetChoice, document: Document, at: Location) -> None:
@@ -134,7 +156,7 @@ def _describe(
     description = validated(Description, document.data, document)
     if description.name != name:
         raise document.error(("name",), "the name differs from the file's", f"write `name: {name}`")
-    for key in ("role", "module", "software", "only_with_links"):
+    for key in ("role", "module", "software", "choices", "only_with_links"):
         if getattr(description, key):
             raise document.error((key,), f"`{key}` is for Tesela's own services", "remove it")
     if description.command[0].startswith(("./", "../")):

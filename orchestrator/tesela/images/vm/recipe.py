@@ -4,12 +4,12 @@ from functools import cache
 
 from tesela_services import __version__
 
-from ...shipped import services_fingerprint, shipped
+from ...shipped import shipped
 from ...spec.document import read_document
 from ...spec.fields import Section, validated
 from .. import debian
 from ..components import content_hash
-from ..software import libraries_fingerprint
+from ..software import current_software
 
 MACHINE = "x86_64"
 DISK_BYTES = 2 << 30
@@ -47,5 +47,5 @@ def base_fingerprint() -> str:
 @cache
 def fingerprint() -> str:
     files = (part for entry in overlay().items() for part in entry)
-    software = (__version__, libraries_fingerprint(), services_fingerprint())
+    software = (__version__, current_software())
     return content_hash(base_fingerprint(), *system().masked, *files, *software)

@@ -112,7 +112,11 @@ class DockerTarget:
     def prepare(self, instances: Sequence[Instance], tell: Callable[[str], None]) -> None:
         images = [
             self._image(one)
-            for one in {i.service: i.description for i in instances if not i.known_digest}.values()
+            for one in {
+                (i.service, i.description.software): i.description
+                for i in instances
+                if not i.known_digest
+            }.values()
         ]
         for name in (one for one in images if isinstance(one, str)):
             pull(self._engine, name)

@@ -19,6 +19,7 @@ from tesela_services.contract.names import Ref, dialled
 
 from ... import ports
 from ...desired import Instance, Zone
+from ...images.components import optional, require_installed
 from ...shipped import HEALTH_SCRIPT, service_sources, services_fingerprint
 from ...spec.description import Description
 from ...spec.fields import Section
@@ -62,6 +63,8 @@ class LocalTarget:
         process = self._process(instance)
         ports.require_free(instance, _ports_held(process.pid) if process and process.alive else ())
         _command(instance)
+        for component in optional(instance.description.software):
+            require_installed(component, instance)
 
     def _process(self, ref: Ref) -> Process | None:
         path = self._folder(ref) / units.PROCESS

@@ -7,7 +7,7 @@ import shutil
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import write_whole
 
 from ...images.components import Platform
-from ...images.software import PREINSTALLED, archives, software_for
+from ...images.software import PREINSTALLED, archives, current_software, software_for
 from .route import Hop, as_config
 
 INSTALL_SECONDS = 1800
@@ -29,6 +29,7 @@ def install(
     host: str,
     pins: Path,
     platform: Platform,
+    components: Collection[str],
     names: Mapping[str, str],
     work: Path,
     tell: Callable[[str], None],
@@ -55,10 +56,10 @@ def install(
     write_whole(work / "ansible.cfg", b"")
     variables = {
         **names,
-        "tesela_software": software_for(platform),
+        "tesela_software": software_for(platform, current_software(components)),
         "tesela_preinstalled": PREINSTALLED,
         # Paths are the user's, and must not be taken for templates.
-        "tesela_archives": {"__ansible_unsafe": str(archives(platform))},
+        "tesela_archives": {"__ansible_unsafe": str(archives(platform, components))},
         "ansible_become": hops[-1].user != "root",
     }
     write_whole(work / "variables.json", json.dumps(variables).encode())

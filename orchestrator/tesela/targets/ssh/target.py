@@ -109,7 +109,7 @@ class SshTarget:
 
     @staticmethod
     def software(description: Description) -> str:
-        return current_software() if description.module else ""
+        return current_software(description.software) if description.module else ""
 
     def observe(self, only: Ref | None = None) -> list[Found]:
         found = self._ask("list the services", "observe", _unit(only) if only else "*")
@@ -159,7 +159,8 @@ class SshTarget:
         }
         work = self._folder / f"ansible-{content_hash(called or self._connection.name)[:8]}"
         pins, host = self._folder / "known_hosts", called or self._hops[-1].host
-        install(self._hops, host, pins, self._platform, names, work, tell)
+        components = {name for one in instances for name in one.description.software}
+        install(self._hops, host, pins, self._platform, components, names, work, tell)
 
     def start(self, instance: Instance) -> None:
         description = instance.description

@@ -1,0 +1,141 @@
+"""`tesela query` and `tesela cypher`: questions about the content of reports."""
+
+import asyncio
+import contextlib
+import json
+import sys
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.clients import SearchClient, StorageClient
+from tesela_services.contract.errors import BadInput, Problem, Refused
+from tesela_services.contract.indexing import Rows
+from tesela_services.contract.reports.query import ReportAnswer, ReportQuery
+from tesela_services.contract.reports.sheets import as_csv, reports_csv
+from tesela_services.contract.searches import MAX_WINDOW
+
+from ..federation import Federation, opened
+from ..spec.query import read_query
+from ..state import Home
+from .options import PARTIAL, Json, Vo
+from .output import complain, count, err, print_json, say, table
+
+Csv = Annotated[bool, typer.Option("--csv", help="Print only CSV on standard output.")]
+
+
+@contextlib.contextmanager
+def blaming_input() -> Iterator[None]:
+    try:
+        yield
+    except Refused as refusal:
+        kind = BadInput if refusal.status == 400 else Problem
+        raise kind(refusal.message, refusal.remedy) from None
+
+
+async def ask(federation: Federation, asked: ReportQuery) -> ReportAnswer:
+    source = await federation.searcher(tuple(map(federation.known_source, asked.sites)))
+    with blaming_input():
+        return await SearchClient(federation.caller, source).reports(asked)
+
+
+def query(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="The query, in JSON or YAML; - reads it in.")
+    ],
+    limit: Annotated[
+        int | None, typer.Option(min=0, max=MAX_WINDOW, help="List at most this many.")
+    ] = None,
+    vo: Vo = None,
+    as_json: Json = False,
+    csv: Csv = False,
+) -> None:
+    """Search the content of structured reports at every site, the latest first."""
+    _one_format(as_json, csv)
+    asked = read_query(file)
+    if limit is not None or (csv and "limit" not in asked.model_fields_set):
+        most = MAX_WINDOW - asked.offset
+        wanted = limit if limit is not None else 0 if asked.count_by else most
+        asked = asked.model_copy(update={"limit": min(wanted, most)})
+
+    async def run() -> ReportAnswer:
+        async with opened(Home.of(vo)) as federation:
+            return await ask(federation, asked)
+
+    answer = asyncio.run(run())
+    more = answer.count > asked.offset + len(answer.reports)
+    if as_json:
+        print_json(answer.model_dump())
+    elif csv:
+        counted = [(asked.count_by, "reports"), *answer.counts.items()]
+        _print_csv(as_csv(counted) if asked.count_by else reports_csv(answer.reports))
+        if more and not asked.count_by:
+            complain(f"this lists {len(answer.reports)} of {count(answer.count, 'report')}")
+    else:
+        _show(asked, answer, more)
+    if answer.not_searched:
+        say(f"Attached archives are not searched: {', '.join(answer.not_searched)}.", to=err)
+    for site, reason in answer.reasons.items():
+        complain(f"{site} is missing from this answer: {reason}")
+    if answer.missing_sites:
+        raise typer.Exit(PARTIAL)
+
+
+def _show(asked: ReportQuery, answer: ReportAnswer, more: bool) -> None:
+    if answer.reports:
+        table(
+            ("site", "patient", "date", "report", "study UID"),
+            ((r.site, r.patient, r.date, r.title, r.study_uid) for r in answer.reports),
+        )
+    if answer.counts:
+        if answer.reports:
+            say()
+        table((asked.count_by, "reports"), answer.counts.items())
+    say(count(answer.count, "report") + ("; raise --limit to list more." if more else "."))
+
+
+def _one_format(as_json: bool, csv: bool) -> None:
+    if as_json and csv:
+        raise BadInput("cannot print both JSON and CSV", "choose one")
+
+
+def _print_csv(text: str) -> None:
+    if sys.stdout.isatty():
+        say(text.replace("\r\n", "\n").rstrip("\n"))
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def cypher(
+    text: Annotated[str, typer.Argument(metavar="QUERY", help="One statement that only reads.")],
+    site: Annotated[str, typer.Option(help="One with `indexer: {engine: graph}`.")],
+    vo: Vo = None,
+    as_json: Json = False,
+    csv: Csv = False,
+) -> None:
+    """Run read-only Cypher on the reports of one site."""
+    _one_format(as_json, csv)
+
+    async def run() -> Rows:
+        async with opened(Home.of(vo)) as federation:
+            storage = StorageClient(federation.caller, federation.archive(site).address)
+            with blaming_input():
+                return await storage.cypher(text.encode(errors="replace").decode())
+
+    found = asyncio.run(run())
+    rows = [[_cell(value) for value in row] for row in found.rows]
+    if as_json:
+        print_json(found.model_dump())
+    elif csv:
+        _print_csv(as_csv([found.columns, *rows]))
+    else:
+        table(found.columns, rows)
+    if found.more:
+        complain(f"there are more than these {len(rows):,} rows", "page with SKIP and LIMIT")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, dict | list):
+        return json.dumps(value, ensure_ascii=False)
+    return "" if value is None else value

@@ -1,0 +1,125 @@
+"""`tesela template`: the VO's report templates."""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from tesela_services.contract.clients import OntologyClient
+from tesela_services.contract.errors import BadInput, Problem, Refused
+from tesela_services.contract.messages import TemplateVersion
+from tesela_services.contract.reports.templates import Template
+
+from ..federation import opened
+from ..state import Home, known_vos
+from .options import Json, Vo, Yes
+from .output import complain, confirm, print_json, say, table
+
+T = TypeVar("T")
+Name = Annotated[str, typer.Argument(metavar="NAME", help="From `tesela template list`.")]
+
+app = typer.Typer(help="Add, list, show and remove report templates.", no_args_is_help=True)
+
+
+def _with_ontology(home: Home, work: Callable[[OntologyClient], Awaitable[T]], edit: bool) -> T:
+    async def run() -> T:
+        async with opened(home) as federation:
+            if edit:
+                federation.require_lead("change its templates")
+            try:
+                return await work(federation.templates)
+            except Refused as refusal:
+                kind = BadInput if refusal.status in (400, 404, 413) else Problem
+                raise kind(refusal.message, refusal.remedy) from None
+
+    return asyncio.run(run())
+
+
+def vo_templates(vo: str | None) -> list[Template]:
+    """For commands that work without a federation too. One that is named must answer."""
+    if vo is None and len(known_vos()) != 1:
+        return []
+    try:
+        return _with_ontology(Home.of(vo), OntologyClient.latest, edit=False)
+    except Problem as problem:
+        if vo:
+            raise
+        complain(f"the VO's templates are left out: {problem.message}")
+        return []
+
+
+@app.command()
+def add(
+    names: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="YAML or TRENCADIS XML; or a shipped one's name."),
+    ],
+    vo: Vo = None,
+    as_json: Json = False,
+) -> None:
+    """Add templates. A changed one becomes a new version, and stored reports stay as they are."""
+    from ..reports.library import template_named
+
+    templates = [template_named(name, Path()) for name in names]
+
+    async def send(ontology: OntologyClient) -> list[TemplateVersion]:
+        return [await ontology.add(one) for one in templates]
+
+    _show_versions(_with_ontology(Home.of(vo), send, edit=True), as_json)
+
+
+@app.command("list")
+def list_(vo: Vo = None, as_json: Json = False) -> None:
+    """List the VO's templates, each with its latest version."""
+    versions = _with_ontology(Home.of(vo), OntologyClient.versions, edit=False)
+    _show_versions(list({one.name: one for one in versions}.values()), as_json)
+
+
+def _show_versions(versions: list[TemplateVersion], as_json: bool) -> None:
+    if as_json:
+        print_json({"templates": [one.model_dump() for one in versions]})
+    elif versions:
+        table(("template", "version", "title"), [(v.name, v.version, v.title) for v in versions])
+    else:
+        say("There are no templates. Try `tesela template add breast`.")
+
+
+@app.command()
+def show(
+    name: Name,
+    version: Annotated[
+        int | None, typer.Option(min=1, max=10**8, help="The latest, if left out.")
+    ] = None,
+    vo: Vo = None,
+    as_json: Json = False,
+) -> None:
+    """Print a template's concepts, as queries name them."""
+    from ..reports.library import outline
+
+    template = _with_ontology(Home.of(vo), lambda at: at.get(name, version), edit=False)
+    if as_json:
+        print_json(json.loads(template.content))
+    else:
+        say("\n".join(outline(template)))
+
+
+@app.command()
+def remove(name: Name, vo: Vo = None, yes: Yes = False) -> None:
+    """Take a template out of use. Its reports stay, and can still be searched."""
+    home = Home.of(vo)
+    if name.lower() in home.require().spec.templates:
+        raise BadInput(
+            f"cannot remove {name}: the inventory lists it, so `up` would add it again",
+            "take it out of `templates:`, and run `tesela up` first",
+        )
+
+    async def take_out(ontology: OntologyClient) -> None:
+        await ontology.content(name)
+        confirm(f"this takes the template {name} out of use", yes)
+        await ontology.remove(name)
+
+    _with_ontology(home, take_out, edit=True)
+    say(f"Removed {name}. Its reports are kept.")
