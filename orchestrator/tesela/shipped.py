@@ -5,7 +5,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-SHIPPED = ("services/descriptions", "images", "inventories")
+SHIPPED = ("services/descriptions", "images", "inventories", "templates")
 HEALTH_SCRIPT = "tesela_services/runtime/health.py"
 
 

@@ -70,7 +70,7 @@ def read_document(path: Path) -> Document:
     return parse_document(read_bytes(path), str(path))
 
 
-def parse_document(raw: bytes, name: str) -> Document:
+def parse_document(raw: bytes, name: str, depth: int = MAX_DEPTH) -> Document:
     document = Document(name)
     if len(raw) > MAX_BYTES:
         raise document.error(1, f"the file is over {MAX_BYTES >> 10} KiB", "is it the right file?")
@@ -82,7 +82,7 @@ def parse_document(raw: bytes, name: str) -> Document:
             "remove it, or save the file as plain text in UTF-8",
         )
     try:
-        _Builder(document, YAML(typ="base", pure=True).parse(text)).build()
+        _Builder(document, YAML(typ="base", pure=True).parse(text), depth).build()
     except MarkedYAMLError as error:
         line = (error.problem_mark or error.context_mark).line
         shown = text.split("\n")[min(line, text.count("\n"))]
@@ -110,8 +110,8 @@ def decode(raw: bytes) -> str:
 
 
 class _Builder:
-    def __init__(self, document: Document, stream: Iterator[Any]) -> None:
-        self._document, self._stream = document, stream
+    def __init__(self, document: Document, stream: Iterator[Any], depth: int) -> None:
+        self._document, self._stream, self._depth = document, stream, depth
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = 0
 
@@ -144,8 +144,8 @@ class _Builder:
             value, size = self._anchors[str(event.anchor)]
             self._count(event, size)
             return value
-        if len(at) > MAX_DEPTH:
-            raise self._error(event, f"values nest over {MAX_DEPTH} deep", "flatten them")
+        if len(at) > self._depth:
+            raise self._error(event, f"values nest over {self._depth} deep", "flatten them")
         before = self._values
         self._count(event, 1)
         if isinstance(event, events.ScalarEvent):

@@ -166,6 +166,14 @@ def validated(model: type[S], data: Any, document: Document, at: Location = ()) 
         raise BadInput(earlier + last.message, last.remedy) from None
 
 
+def remedy_in(error: ValueError) -> str:
+    """Of a model in the contract, whose validators say what to do."""
+    if not isinstance(error, ValidationError):
+        return str(error)
+    first = error.errors()[0]
+    return first["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
+
+
 def explain(error: PydanticCustomError, document: Document, at: Location) -> BadInput:
     context = error.context or {}
     return _located(context["text"], context["remedy"], document, at, context["below"])

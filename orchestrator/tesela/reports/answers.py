@@ -1,0 +1,25 @@
+"""Which code a form means by its words."""
+
+import html
+
+from tesela_services.contract.reports.codes import NO, YES, Code, folded, key_of
+from tesela_services.contract.reports.templates import Node
+
+from .values import TRUTHS
+
+
+def spelling(text: str) -> str:
+    """Keys write `no_result`, and values come with the page's `&gt;` still in them."""
+    return folded(html.unescape(text[:1024]).replace("_", " "))
+
+
+def code_for(text: str, node: Node) -> Code | None:
+    """One of the node's codes, or of its units."""
+    codes, words = node.codes or node.units, spelling(text)
+    by_key = {code.key: code for code in codes}
+    truth = {"1": YES.key, "0": NO.key}.get(TRUTHS.get(words, ""), "")
+    meant = by_key.get(node.answers.get(words) or key_of(text))
+    # Units differ by letter case alone: mL and ML.
+    symbol = next((unit for unit in node.units if unit.value == text), None)
+    named = [code for code in codes if spelling(code.meaning) == words]
+    return symbol or meant or (named[0] if len(named) == 1 else by_key.get(truth))

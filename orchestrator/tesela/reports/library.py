@@ -1,0 +1,61 @@
+"""Templates in files, and those that ship with Tesela."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from tesela_services.contract.errors import BadInput
+from tesela_services.contract.reports.templates import Template
+
+from ..shipped import shipped
+from ..spec.document import quoted
+from .markup import parse_xml
+from .outline import outline
+from .sources import first_sign, read_source
+from .xml_template import xml_template
+from .yaml_template import yaml_template
+
+__all__ = [
+    "NoTemplate",
+    "load_template",
+    "outline",
+    "parse_template",
+    "shipped_template",
+    "shipped_templates",
+    "template_named",
+]
+
+
+class NoTemplate(BadInput):
+    """None of those at hand is the one; a VO may still have it."""
+
+
+def load_template(path: Path) -> Template:
+    return parse_template(read_source(path), str(path))
+
+
+def parse_template(raw: bytes, name: str) -> Template:
+    if first_sign(raw) == "<":
+        return xml_template(parse_xml(raw, name))
+    return yaml_template(raw, name)
+
+
+def shipped_templates() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("templates").glob("*.yaml"))}
+
+
+@cache
+def shipped_template(name: str) -> Template:
+    return load_template(shipped_templates()[name])
+
+
+def template_named(text: str, folder: Path) -> Template:
+    """A file, else a shipped template."""
+    if os.path.isfile(path := folder / os.path.expanduser(text)):
+        return load_template(path)
+    if text.strip().lower() in shipped_templates():
+        return shipped_template(text.strip().lower())
+    raise NoTemplate(
+        f"cannot find the template {quoted(text)}",
+        f"name a YAML or XML file, or one of: {', '.join(shipped_templates())}",
+    )
