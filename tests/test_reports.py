@@ -11,9 +11,9 @@ from harness import Vo, corpus, eventually
 from samples import dataset, encoded, read, saved, stow, values
 
 TEMPLATE = """
-template: note
+name: note
 concept: 99T:note Note
-header: {patient_id: who, date: when}
+form: {patient_id: who, date: when}
 items:
   - {text: 99T:remark Remark, field: remark}
 """

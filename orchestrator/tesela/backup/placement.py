@@ -111,6 +111,9 @@ def inventory_for(home: Home, old: State, spec: Spec) -> Path | None:
                 way[key] = str(last.parent / Path(way[key]).expanduser())
     for name, description in spec.descriptions.items():
         _write(folder / f"{name}.yaml", _plain(description))
+    for at, (name, text) in enumerate(spec.templates.items()):
+        write_whole(folder / f"{name}.json", text.encode())
+        inventory["templates"][at] = f"{name}.json"
     # No service's name has a dot.
     _write(file := folder / f"{home.vo}.inventory.yaml", inventory)
     return file
