@@ -1,7 +1,6 @@
 """What every object backend must do."""
 
 import pytest
-
 from tesela_services.storage.backend import BACKENDS
 
 

@@ -244,7 +244,10 @@ def test_a_site_is_verified_reindexed_and_restored_within_its_vo(machine, tmp_pa
 
     # An index that is wrong, and does not know it.
     assert found(session, url) == set(uids)
-    with closing(sqlite3.connect(vo.home_of("a/indexer") / "data/index/index.sqlite")) as db, db:
+    with (
+        closing(sqlite3.connect(vo.home_of("a/indexer") / "data/index/sqlite/index.sqlite")) as db,
+        db,
+    ):
         db.execute("DELETE FROM instance WHERE SOPInstanceUID = ?", uids[:1])
     assert found(session, url) == set(uids[1:])
     vo.run("reindex", "a")

@@ -257,7 +257,7 @@ def test_a_lost_catalogue_and_a_damaged_index_are_made_again_from_the_objects(vo
     vo.run("down")
     for file in vo.home_of("a/storage").glob("data/catalogue.sqlite*"):
         file.unlink()
-    for file in vo.home_of("a/indexer").glob("data/index/*"):
+    for file in vo.home_of("a/indexer").glob("data/index/sqlite/*"):
         file.write_bytes(os.urandom(9000))
     (vo.state / "local/a/indexer/process.json").write_bytes(b"")
     vo.run("up")

@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from engines import opened
 from tesela_services.contract.attributes import BY_KEYWORD, path_of
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
 from tesela_services.contract.searches import Query
-from tesela_services.indexer.service import ENGINES
+from tesela_services.indexer.engine import KINDS
 
 
 class Index:
@@ -47,9 +48,10 @@ class Index:
         return [row["StudyInstanceUID"] for row in self.rows(**match)]
 
 
-@pytest.fixture(params=ENGINES)
-def index(request, tmp_path):
-    return Index(ENGINES[request.param](tmp_path))
+@pytest.fixture(params=KINDS)
+def index(request):
+    with opened(request.param, request) as engine:
+        yield Index(engine)
 
 
 def test_ranges_include_their_ends_and_may_be_open(index):

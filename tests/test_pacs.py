@@ -3,20 +3,17 @@
 import contextlib
 import json
 import os
-import shutil
 import signal
 import sqlite3
-import subprocess
-import tempfile
-from glob import glob
 
 import pytest
 from pydicom import Dataset
 from pynetdicom import AE, evt
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as Find
 
-from harness import Vo, eventually, free_port, lacking
-from peers import Orthanc, listening, received
+from databases import postgresql
+from harness import Vo, free_port
+from peers import Orthanc, received
 from samples import dataset, encoded, path_of, read, stow, values, wado
 
 pytestmark = pytest.mark.xdist_group("pacs")
@@ -207,34 +204,9 @@ def database(request, tmp_path):
             db.executescript(SCHEMA)
         yield f"sqlite:///{tmp_path}/pacs.db"
         return
-    programs = max(glob("/usr/lib/postgresql/*/bin"), default=None) or lacking("install postgresql")
-    user, port = {} if os.getuid() else {"user": "nobody", "cwd": "/"}, str(free_port())
-    with tempfile.TemporaryDirectory(dir="/tmp") as data:
-        if user:
-            shutil.chown(data, "nobody")
-        subprocess.run(
-            [f"{programs}/initdb", "-N", "-Atrust", "-Ume", "-EUTF8", "--no-locale", data],
-            check=True,
-            capture_output=True,
-            **user,
-        )
-        server = subprocess.Popen(
-            [f"{programs}/postgres", "-D", data, "-p", port, "-h127.0.0.1", "-k", data],
-            stderr=subprocess.DEVNULL,
-            **user,
-        )
-        try:
-            psql = [f"{programs}/psql", "-h127.0.0.1", "-p", port, "-Ume", "postgres", "-c", SCHEMA]
-            eventually(
-                lambda: (
-                    listening(int(port))
-                    and not subprocess.run(psql, capture_output=True).returncode
-                )
-            )
-            yield f"postgresql://me@127.0.0.1:{port}/postgres"
-        finally:
-            server.send_signal(signal.SIGINT)
-            server.wait()
+    with postgresql() as server:
+        server.run(SCHEMA)
+        yield server.url
 
 
 def test_a_database_view_joins_searches(vo, database):

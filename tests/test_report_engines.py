@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from engines import opened
 from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
 from tesela_services.contract.reports.codes import Code
@@ -14,8 +15,8 @@ from tesela_services.contract.reports.content import Content, Item
 from tesela_services.contract.reports.facts import report_of
 from tesela_services.contract.reports.query import MAX_NESTING, ReportQuery
 from tesela_services.contract.searches import Query
+from tesela_services.indexer.engine import KINDS
 from tesela_services.indexer.reports import question
-from tesela_services.indexer.service import ENGINES
 
 
 class Index:
@@ -42,11 +43,10 @@ class Index:
         return [row.sop_instance_uid for row in self.ask(where=where, **query).reports]
 
 
-@pytest.fixture(params=ENGINES)
-def index(request, tmp_path):
-    engine = ENGINES[request.param](tmp_path)
-    yield Index(engine)
-    engine.close()
+@pytest.fixture(params=KINDS)
+def index(request):
+    with opened(request.param, request) as engine:
+        yield Index(engine)
 
 
 def group(concept, *children):

@@ -2,19 +2,21 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from tesela_services.contract.attachments import Attachments
-from tesela_services.contract.clients import SearchClient
+from tesela_services.contract.clients import SearchClient, StorageClient
 from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE, Ref
 from tesela_services.contract.reports.templates import Template
 
+from . import passwords
 from .desired import Instance
 from .federation import Federation
 from .keys import KeySharing
 from .loglines import readable
+from .migrating import await_move
 from .observe import probe
 from .observed import Observed, statuses_of
 from .plan import STARTS, Step
@@ -30,9 +32,13 @@ _ANSWER_AGAIN_SECONDS = 5.0
 
 class Actions:
     def __init__(
-        self, federation: Federation, observed: Observed, refusals: Mapping[Ref, Problem]
+        self,
+        federation: Federation,
+        observed: Observed,
+        refusals: Mapping[Ref, Problem],
+        tell: Callable[[str], None] = lambda news: None,
     ) -> None:
-        self._refusals = refusals
+        self._refusals, self._tell = refusals, tell
         self._federation, self._desired, self._observed = federation, federation.desired, observed
         self._statuses = statuses_of(observed)
         self.keys = KeySharing(federation, self._statuses)
@@ -46,6 +52,9 @@ class Actions:
             await self.keys.share(self._desired.by_ref[step.ref])
         elif step.action == "attach":
             await self._attach(self._desired.by_ref[step.ref])
+        elif step.action == "migrate":
+            storage = self._desired.by_ref[step.ref].address
+            await await_move(StorageClient(self._federation.caller, storage), self._tell)
         elif step.action == "add-templates":
             for name, text in self._federation.state.spec.templates.items():
                 await self._federation.templates.add(Template.parse(text.encode(), name))
@@ -104,7 +113,7 @@ class Actions:
         """Enrols it if it asks. Returns why it is not healthy, or nothing."""
         target, patience = self._federation.target_of(instance), self._desired.patience
         seconds = instance.description.health.start_seconds * patience
-        answer_from, last = 0.0, "it did not start"
+        answer_from, last, lacks_secrets = 0.0, "it did not start", bool(instance.config.secrets)
         if not instance.config.ports:
             await asyncio.sleep(_PORTLESS_SECONDS)
         async for _ in attempts(seconds, patience):
@@ -120,6 +129,10 @@ class Actions:
                         await asyncio.to_thread(target.write, instance.ref, name, text.encode())
                     answer_from = time.monotonic() + _ANSWER_AGAIN_SECONDS * patience
                     continue
+            # Once it has asked for its certificate, it has the folder that they go to.
+            if lacks_secrets and await asyncio.to_thread(target.read, instance.ref, CERTIFICATE):
+                file, lacks_secrets = self._federation.state.inventory_file, False
+                await asyncio.to_thread(passwords.give, target, instance, file)
             health = await probe(self._federation, instance)
             if health.status and health.status.doors != instance.doors:
                 doors = Doors(hosts=instance.doors).model_dump_json().encode()

@@ -20,6 +20,12 @@ _DAY = 86400
 
 def warnings(desired: Desired, statuses: Statuses, ca: str, now: float) -> list[dict[str, str]]:
     found = [*_of_services(statuses, now), *_of_keys(desired, statuses)]
+    for site, what in desired.migrations.items():
+        found.append(("migration", site, f"{site} has yet to move {what}; run `tesela up`"))
+    for site, what in desired.old_copies.items():
+        found.append(
+            ("migration", site, f"{site} keeps {what}; `tesela prune {site}` deletes that")
+        )
     if ca:
         end = x509.load_pem_x509_certificate(ca.encode()).not_valid_after_utc.timestamp()
         if end - now < ROOT_NOTICE_DAYS * _DAY:

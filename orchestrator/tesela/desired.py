@@ -104,6 +104,8 @@ class Desired(Model):
     relay: Address | None  # where a joining site dials
     departing: tuple[str, ...]  # sites that have left the inventory, and are not revoked yet
     faults: tuple[Fault, ...] = ()
+    migrations: dict[str, str] = {}  # by site: what has yet to move
+    old_copies: dict[str, str] = {}
 
     @cached_property
     def by_ref(self) -> dict[Ref, Instance]:

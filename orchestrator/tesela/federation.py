@@ -15,6 +15,8 @@ from tesela_services.contract.names import CENTRE, Address
 from . import ports
 from .attachments import attachments_by_place
 from .desired import Desired, Instance
+from .migrating import with_history
+from .passwords import fingerprints
 from .resolve import Givens, resolve, software_key, wanted_ports
 from .revisions import Pins, Revisions, places_to_upgrade
 from .spec.inventory import TargetChoice
@@ -33,6 +35,7 @@ def open_target(home: Home, choice: TargetChoice) -> Target:
 def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
     """The state that `spec` leads to from the stored one. Nothing is written."""
     old = home.load() or State(spec=spec, ports={}, targets=())
+    spec, named = with_history(spec, old.spec), str(file.resolve()) if file else old.inventory_file
     wanted, used = list(wanted_ports(spec)), spec.inventory.targets()
     others = home.ports_of_others() if any(key not in old.ports for key, _ in wanted) else set()
     return State(
@@ -45,7 +48,8 @@ def state_for(home: Home, spec: Spec, file: Path | None = None) -> State:
         faults=tuple(one for one in old.faults if one.site in spec.inventory.places),
         listed=tuple(sorted({*old.listed, *spec.inventory.sites})),
         idle=tuple(key for key in old.idle if key not in used),
-        inventory_file=str(file.resolve()) if file else old.inventory_file,
+        inventory_file=named,
+        secrets=fingerprints(spec, named, old.secrets, home.owner),
     )
 
 
@@ -86,6 +90,7 @@ class Federation:
             listed=self.state.listed,
             keepers=self.state.keepers,
             attached=attached,
+            secrets=self.state.secrets,
             faults=self.state.faults,
             pins={str(ref): one for ref, one in self.pins.items()},
         )

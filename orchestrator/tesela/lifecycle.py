@@ -15,6 +15,7 @@ from .apply import apply
 from .authority import catch_up
 from .backup.pending import require_finished
 from .check import Verdict, check
+from .desired import Instance
 from .federation import Federation, open_target, opened
 from .joining import boot
 from .observe import observe
@@ -94,13 +95,23 @@ async def rollback(home: Home, audience: Audience) -> tuple[Revision, Report]:
     with home.locked(audience.waiting):
         state, revisions = home.require(), Revisions(home)
         known, running = revisions.all(), digests(revisions.running().values())
-        if known and known[-1].spec == state.spec and digests(known[-1].instances) == running:
+        if (
+            known
+            and known[-1].spec.written == state.spec.written
+            and digests(known[-1].instances) == running
+        ):
             known.pop()
         if not known:
             raise BadInput(
                 f"{home.vo} has no earlier revision", "change the inventory, and run `tesela up`"
             )
-        async with opened(home, (wanted := known[-1]).spec) as federation:
+        wanted = known[-1]
+        if moved := [one.site for one in wanted.instances if _stores_differ(one, state.spec)]:
+            raise BadInput(
+                f"cannot roll back: {moved[0]} has another backend or engine now",
+                "change the inventory back, and run `tesela up`, which migrates",
+            )
+        async with opened(home, wanted.spec) as federation:
             ports = federation.state.ports | wanted.ports
             federation.state = federation.state.model_copy(update={"ports": ports})
             federation.pin(wanted.pins)
@@ -136,7 +147,7 @@ async def _bring_about(federation: Federation, audience: Audience) -> Report:
         federation, observed, plan(federation.desired, observed), audience.tell
     )
     audience.expect(steps := plan(federation.desired, observed))
-    actions = Actions(federation, observed, refusals)
+    actions = Actions(federation, observed, refusals, audience.tell)
     report += Report(steps, await apply(steps, actions.perform, audience.progress))
     await _settle(federation, report)
     if report.ok:
@@ -170,11 +181,27 @@ async def _settle(federation: Federation, report: Report) -> None:
         used = inventory.targets()
         changes["idle"] = tuple(one.key for one in state.targets if one.key not in used)
         changes["listed"] = tuple(sorted(inventory.sites))
+    if moved := {s.site for s in report.steps if s.action == "migrate" and s not in failed}:
+        # A place that was held back has not even begun.
+        moved -= {
+            ref.site for ref, one in federation.pins.items() if _stores_differ(one, state.spec)
+        }
+        former = (
+            o.model_copy(update={"drained": o.drained or o.site in moved})
+            for o in state.spec.former
+        )
+        changes["spec"] = state.spec.model_copy(update={"former": tuple(former)})
     federation.home.save(state.model_copy(update=changes))
     # What has never started has no software to go back to.
     never = {str(step.ref) for step in failed if step.action in STARTS} - state.software.keys()
     started = (one for one in federation.desired.instances if str(one) not in never)
     Revisions(federation.home).keep_running(started)
+
+
+def _stores_differ(instance: Instance, spec: Spec) -> bool:
+    site = spec.inventory.sites.get(instance.site)
+    wanted = site.stores.get(instance.role, ()) if site and instance.role else ()
+    return bool(wanted) and [s.key for s in wanted] != [s.key for s in instance.config.stores]
 
 
 async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]:
@@ -230,6 +257,9 @@ def destroy(home: Home, audience: Audience, abandon: bool = False) -> bool:
         if not (state or targets or Root(home).ca):
             return False
         boot.uninstall(home)
+        for name, site in state.spec.inventory.sites.items() if state else ():
+            for store in {s for its in site.stores.values() for s in its if s.is_outside}:
+                audience.tell(f"Left for its owner to delete: what {name} kept in {store}.")
         failures = []
         for target in targets:
             try:

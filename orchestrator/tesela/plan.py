@@ -25,6 +25,7 @@ Action = Literal[
     "attach",
     "add-templates",
     "share-key",
+    "migrate",
     "publish",
     "remove",
 ]
@@ -99,6 +100,11 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         shares = [step for step in shares if not faulty & {step.site, CENTRE}]
     steps += [*shares, *_attachments(desired, statuses, starting, ways)]
     steps += _templates(desired, statuses, starting)
+    moves = [
+        _step("migrate", archive, what, [s for s in starting.values() if s.site == site], shares)
+        for site, archive in desired.playing("archive").items()
+        if (what := desired.migrations.get(site)) and site not in faulty
+    ]
     # A site is revoked and stopped only once no other site's key depends on it.
     guards = shares if desired.departing else []
     if stale:
@@ -106,7 +112,7 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
             _step("publish", registry, "the directory of services", registry_up + guards, steps)
         )
         guards = [*guards, steps[-1]]
-    return steps + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
+    return steps + moves + [_step("remove", ref, reason, guards) for ref, reason in leaving.items()]
 
 
 def upgrade(place: str) -> Step:

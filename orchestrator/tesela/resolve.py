@@ -14,7 +14,7 @@ from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
 from .spec.description import Description, Resources, Template
 from .spec.durations import seconds_of
-from .spec.inventory import Inventory, Place
+from .spec.inventory import Inventory, Place, Site
 from .spec.load import Spec
 
 
@@ -26,6 +26,7 @@ class Givens(Model):
     software: dict[str, str]  # by `software_key`
     zones: dict[str, Zone]  # by target
     attached: dict[str, str] = {}  # by place: the version of its attachments
+    secrets: dict[str, str] = {}  # by name: its fingerprint
     keepers: tuple[str, ...] = ()
     listed: tuple[str, ...] = ()  # the sites that the registry may know of
     faults: tuple[Fault, ...] = ()
@@ -96,7 +97,22 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
         relay=relay and relay.at("tunnel").model_copy(update={"host": routing.relay_host(relay)}),
         departing=tuple(site for site in givens.listed if site not in inventory.sites),
         faults=givens.faults,
+        migrations=_migrations(spec),
+        old_copies={
+            site: " and ".join(str(one) for one in spec.former if one.site == site)
+            for site in {one.site for one in spec.former if one.drained} & inventory.sites.keys()
+        },
     )
+
+
+def _migrations(spec: Spec) -> dict[str, str]:
+    moves: dict[str, list[str]] = {}
+    for old in spec.former:
+        if not old.drained and (site := spec.inventory.sites.get(old.site)):
+            what = "the index" if old.role == "index" else "objects"
+            to = " and ".join(map(str, site.stores[old.role]))
+            moves.setdefault(old.site, []).append(f"{what} from {old.store} to {to}")
+    return {site: ", ".join(its) for site, its in moves.items()}
 
 
 def _pinned(new: Instance, old: Instance | None) -> Instance:
@@ -136,6 +152,12 @@ def _instance(
             values.setdefault(f"needs.{need.service}.host", address.host)
     listen = {port: routing.listen(ref, port) for port in ports}
     advertised = () if routing.description(ref).private else place.advertise
+    stores = (
+        place.stores.get(description.role, ())
+        if isinstance(place, Site) and description.role
+        else ()
+    )
+    secrets = " ".join(givens.secrets.get(name, "?") for one in stores for name in one.secrets)
     # In a JSON file a value stays inside its string, whatever it holds.
     escaped = {key: json.dumps(value)[1:-1] for key, value in values.items()}
     return Instance(
@@ -165,6 +187,8 @@ def _instance(
             local_sources=routing.local_sources(ref),
             hang_seconds=inventory.healing.hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
+            stores=stores,
+            secrets=secrets,
             seat=routing.seat,
             certificate_seconds=seconds_of(inventory.certificates.lifetime)
             if description.role == "authority"

@@ -75,7 +75,11 @@ class Revisions:
     def add(self, state: State, instances: Iterable[Instance]) -> None:
         files, kept = self._files(), _frozen(one for one in instances if one.managed)
         last = Revision.load(files[-1]) if files else None
-        if last and last.spec == state.spec and digests(last.instances) == digests(kept):
+        if (
+            last
+            and last.spec.written == state.spec.written
+            and digests(last.instances) == digests(kept)
+        ):
             return
         number = last.number + 1 if last else 1
         Revision(

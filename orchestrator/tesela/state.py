@@ -44,6 +44,7 @@ class State(Record):
     keepers: tuple[str, ...] = ()
     # By service: the software that it should run now. Only `up` and `rollback` change that.
     software: dict[str, str] = {}
+    secrets: dict[str, str] = {}  # by name: a slow hash, which tells when it has changed
     faults: tuple[Fault, ...] = ()
     resting: bool = False  # from `down` to the next `up`
     inventory_file: str | None = None

@@ -26,6 +26,7 @@ def repairs(federation: Federation, observed: Observed) -> list[Step]:
         "remove",
         "start-empty",
         "add-templates",
+        "migrate",
         *(("publish",) if federation.desired.departing else ()),
     )
     left = {step.id for step in steps if step.action in grave}

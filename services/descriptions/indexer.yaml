@@ -8,9 +8,6 @@ ports:
   https: {protocol: https, private: true}
 volumes: [data]
 needs: [registry]
-settings: {engine: sqlite}
 health: {start_seconds: 180}
 resources: {memory_mb: 1024}
-choices:
-  engine:
-    graph: {software: [graph]}
+stores: {graph: graph, tantivy: tantivy, postgresql: postgresql}

@@ -9,6 +9,7 @@ ports:
   dimse: {protocol: dimse}
 volumes: [data]
 needs: [registry, identifier, ontology, indexer]
-settings: {backend: filesystem, ae_title: "${site_title}"}
+settings: {ae_title: "${site_title}"}
 health: {start_seconds: 180}
 resources: {memory_mb: 1024}
+stores: {hdf5: hdf5, s3: s3, postgresql: postgresql}

@@ -11,8 +11,10 @@ from tesela_services.contract.names import CENTRE, Ref
 
 from ..federation import Federation, opened, state_for
 from ..observe import observe
+from ..passwords import fingerprints
 from ..provision import foresee
 from ..routing import port_key
+from ..spec.load import load_spec
 from ..state import Home, State
 from ..trust import Root
 from .contents import TRUST_FOLDER, Contents
@@ -127,7 +129,11 @@ class Admission:
         (pending := self._pending_for(places, there, whole=True)).save(pending_file(home))
         home.save(state)
         file = choices.inventory or inventory_for(home, old, spec)
-        home.save(state.model_copy(update={"inventory_file": file and str(file.resolve())}))
+        if file:
+            spec, named = load_spec(file), str(file.resolve())
+            secrets = fingerprints(spec, named, {}, home.owner)
+            changes = {"spec": spec, "inventory_file": named, "secrets": secrets}
+            home.save(state.model_copy(update=changes))
         for key, port in state.ports.items():
             if old.ports.get(key, port) != port:
                 self._tell(f"The port of {key} is {port} now, not {old.ports[key]}.")

@@ -90,7 +90,11 @@ def _services(federation: Federation, sites: Sequence[str]) -> list[Instance]:
             f"cannot back up {min(theirs)}: it is run by its own admin",
             "ask them to run `tesela backup` there",
         )
-    chosen = (i for i in own if i.role not in (None, "index") and (not places or i.site in places))
+    chosen = (
+        i
+        for i in own
+        if i.role not in (None, "index", "database") and (not places or i.site in places)
+    )
     return sorted(chosen, key=lambda one: (one.role != "authority", one.role == "archive"))
 
 

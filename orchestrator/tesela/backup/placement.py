@@ -22,7 +22,7 @@ from .contents import Manifest
 
 
 def spec_for(manifest: Manifest, target: str | None, inventory: Path | None) -> Spec:
-    old = manifest.state.spec
+    old = manifest.state.spec.written  # Objects go straight to the backend that is wanted.
     if target and inventory:
         raise BadInput("--target and --inventory both say where it goes", "leave one out")
     if inventory is None:
@@ -105,10 +105,12 @@ def inventory_for(home: Home, old: State, spec: Spec) -> Path | None:
         if load_spec(last) == spec:
             return last
     folder, inventory = home.folder / "inventory", _plain(spec.inventory)
-    for archive in inventory.get("pacs", {}).values():
-        for way in (way for way in archive.values() if isinstance(way, dict)):
-            for key in (key for key in way if key.endswith("_file")):
-                way[key] = str(last.parent / Path(way[key]).expanduser())
+    ways = [way for archive in inventory.get("pacs", {}).values() for way in archive.values()]
+    for site in inventory.get("sites", {}).values():
+        ways += [site.get("postgresql"), site.get("storage", {}).get("s3")]
+    for way in (way for way in ways if isinstance(way, dict)):
+        for key in (key for key in way if key.endswith("_file")):
+            way[key] = str(last.parent / Path(way[key]).expanduser())
     for name, description in spec.descriptions.items():
         _write(folder / f"{name}.yaml", _plain(description))
     for at, (name, text) in enumerate(spec.templates.items()):

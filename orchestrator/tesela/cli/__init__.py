@@ -22,6 +22,7 @@ from . import (
     integrity,
     inventory,
     join,
+    prune,
     query,
     rotate,
     site,
@@ -51,6 +52,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
         backup.restore,
         integrity.reindex,
         integrity.scrub,
+        prune.prune,
     ],
     "Use": [data.store, find.find, query.query, query.cypher, data.get, data.delete],
 }

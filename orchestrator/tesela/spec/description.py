@@ -1,7 +1,7 @@
 """A service description: what runs, whichever target runs it."""
 
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -55,12 +55,6 @@ class Resources(Section):
     memory_mb: int = Field(1024, ge=16)
 
 
-class Choice(Section):
-    """What one value of a setting adds."""
-
-    software: tuple[Name, ...] = ()
-
-
 class Description(Section):
     name: Name
     summary: str = ""
@@ -80,21 +74,14 @@ class Description(Section):
     volumes: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Folders that last.")
     needs: Annotated[tuple[Name, ...], OneOrMore] = Field((), description="Started before it.")
     settings: dict[Variable, str] = Field({}, description="Defaults that an inventory can change.")
-    choices: dict[Variable, dict[Name, Choice]] = Field(
-        {}, description="For Tesela's own services."
-    )
+    stores: dict[Name, Name] = Field({}, description="For Tesela's own: each kind's component.")
+    on_demand: bool = Field(False, description="For Tesela's own services.")
     health: Health = Field(default_factory=lambda: Health.model_validate({}))
     resources: Resources = Field(default_factory=lambda: Resources(memory_mb=1024))
 
     @property
     def private(self) -> bool:
         return all(port.private for port in self.ports.values())
-
-    def chosen(self, settings: Mapping[str, object]) -> "Description":
-        """With what these settings add."""
-        picked = (values.get(str(settings.get(key))) for key, values in self.choices.items())
-        more = tuple(name for choice in picked if choice for name in choice.software)
-        return self.model_copy(update={"software": self.software + more}) if more else self
 
     def runs_at(self, centre: bool) -> bool:
         return self.scope in ("everywhere", "centre" if centre else "site")

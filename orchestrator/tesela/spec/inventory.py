@@ -1,13 +1,14 @@
 """The inventory: one VO, its centre and its sites."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from tesela_services.contract.certificates import SERVICE_LIFETIME
 from tesela_services.contract.config import HANG_SECONDS
 from tesela_services.contract.messages import MAX_KEY_HOLDERS
-from tesela_services.contract.names import CENTRE
+from tesela_services.contract.names import CENTRE, Role
+from tesela_services.contract.stores import Store
 
 from .durations import seconds_of
 from .fields import (
@@ -26,6 +27,7 @@ from .fields import (
     unknown,
 )
 from .pacs import Certificates, Pacs, Peer
+from .stores import S3, SHARED, Backend, Engine, Postgresql, Tier
 
 MAX_SITES = 500
 MAX_REPLICAS = 32
@@ -122,19 +124,27 @@ class Broker(DicomService, Elastic):
     pass
 
 
-class Identifier(Service, Elastic):
+class Replicated(Service, Elastic):
     pass
 
 
-class Storage(DicomService):
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
+class Storage(DicomService, Elastic):
     pacs_hosts: Annotated[tuple[Host, ...], OneOrMore] | None = Field(
         None, description="The only hosts that may be attached through it."
     )
-    backend: Annotated[Literal["filesystem"], AnyCase] | None = None
+    backend: Backend | None = None
+    tiers: Annotated[tuple[Tier, ...], BeforeValidator(_listed)] | None = Field(
+        None, description="Where studies go as they age."
+    )
+    s3: S3 | None = None
 
 
-class Indexer(Service):
-    engine: Annotated[Literal["sqlite", "graph"], AnyCase] | None = None
+class Indexer(Service, Elastic):
+    engine: Engine | None = None
 
 
 class Relay(Section):
@@ -166,7 +176,11 @@ class Place(Section):
         if service in self.services:
             return dict(self.services[service] or {})
         section: Section | None = getattr(self, service, None)
-        return section.model_dump(mode="json", exclude_none=True) if section else {}
+        if section is None or isinstance(section, Postgresql):
+            return {}
+        # What says where things are stored is in `stores`.
+        stored = {"backend", "tiers", "s3", "engine"}
+        return section.model_dump(mode="json", exclude_none=True, exclude=stored)
 
     def path_of(self, site: str, service: str) -> tuple[str, ...]:
         """Where a service's settings stand in the file."""
@@ -178,13 +192,56 @@ class Site(Place):
     storage: Storage | None = None
     indexer: Indexer | None = None
     link: Link | None = None
+    postgresql: Postgresql | None = None
+
+    @property
+    def stores(self) -> dict[Role, tuple[Store, ...]]:
+        """By the role of the service that uses them. New objects go to the first."""
+        storage = self.storage or Storage.model_validate({})
+        tiers = sorted((seconds_of(one.after), one.backend) for one in storage.tiers or ())
+        backends = [(0, storage.backend or "filesystem"), *tiers]
+        return {
+            "archive": tuple(self._store(kind, age) for age, kind in backends),
+            "index": (self._store((self.indexer and self.indexer.engine) or "sqlite"),),
+        }
+
+    def _store(self, kind: str, age: int = 0) -> Store:
+        where: dict[str, Any] = {}
+        if kind == "postgresql" and self.postgresql:
+            where = {name: self.postgresql.secret(name) for name in ("url", "replica_url")}
+        if kind == "s3" and self.storage and (s3 := self.storage.s3):
+            where = s3.model_dump(exclude_none=True) | {"credentials": s3.secret("credentials")}
+        return Store(kind=kind, after_seconds=age, **where)
+
+    @model_validator(mode="after")
+    def _stores_fit(self) -> Self:
+        if not (self.storage or self.indexer or self.postgresql):
+            return self
+        backends, engines = ([one.kind for one in its] for its in self.stores.values())
+        if len({*backends}) < len(backends):
+            raise mistake("a backend is in two tiers", "give each its own", "storage", "tiers")
+        for name, its, kinds in (
+            ("storage", self.storage, backends),
+            ("indexer", self.indexer, engines),
+        ):
+            several = its and its.replicas and (its.replicas.max or its.replicas.min) > 1
+            if several and (alone := [kind for kind in kinds if kind not in SHARED]):
+                use = "s3 or postgresql" if name == "storage" else "postgresql"
+                raise mistake(f"replicas cannot share {alone[0]}", f"use {use}", name, "replicas")
+        if self.postgresql and "postgresql" not in backends + engines:
+            raise mistake(
+                "nothing uses PostgreSQL", "set an engine or a backend to it", "postgresql"
+            )
+        if self.storage and self.storage.s3 and "s3" not in backends:
+            raise mistake("nothing uses S3", "set `backend: s3`, or a tier", "storage", "s3")
+        return self
 
 
 class Centre(Place):
     broker: Broker | None = None
     registry: Service | None = None
-    ontology: Service | None = None
-    identifier: Identifier | None = None
+    ontology: Replicated | None = None
+    identifier: Replicated | None = None
     relay: Relay | None = None
 
 
@@ -299,12 +356,14 @@ class Inventory(Section):
                     "pacs",
                     name,
                 )
-            replicas = self.centre.broker.replicas if self.centre.broker else None
+            via = self.sites.get(pacs.via or "")
+            reacher = via.storage if via else self.centre.broker
+            replicas = reacher.replicas if reacher else None
             several = replicas and (replicas.max or replicas.min) > 1
-            if several and pacs.via in (None, CENTRE) and pacs.dimse and pacs.dimse.move_port:
+            if several and pacs.dimse and pacs.dimse.move_port:
                 raise mistake(
-                    "the broker's replicas cannot share one `move_port`",
-                    "attach this archive `via` a site, or leave out `move_port` to use C-GET",
+                    "replicas cannot share one `move_port`",
+                    "attach this archive `via` another place, or leave out `move_port` to use C-GET",
                     "pacs",
                     name,
                 )
@@ -337,6 +396,13 @@ class Inventory(Section):
                 "sites",
                 CENTRE,
             )
+        for name, site in self.sites.items():
+            unnamed = site.storage and any(
+                s.kind == "s3" and not s.bucket for s in site.stores["archive"]
+            )
+            if unnamed and self.target_of(name).kind != "aws":
+                remedy = "add `s3: {bucket: NAME}`"
+                raise mistake("the s3 backend needs a bucket", remedy, "sites", name, "storage")
         if len(self.sites) > MAX_SITES:
             raise mistake(f"there are over {MAX_SITES} sites", "split the VO in two", "sites")
         holders = max(2, min(MAX_KEY_HOLDERS, len(self.sites) + 1))

@@ -8,23 +8,42 @@ from pydantic import RootModel
 
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.files import Model
-from tesela_services.contract.names import CENTRE, OPERATOR
+from tesela_services.contract.names import CENTRE, OPERATOR, Role
+from tesela_services.contract.stores import OWN_DATABASE, OWN_REPLICA, Store
 
 from ..shipped import shipped
 from ..targets import target_class, target_kinds
 from .description import Description, Template
 from .document import Document, Location, quoted, read_document
 from .fields import Port, explain, unknown, validated
-from .inventory import JOINED, MACHINE, Inventory, Place, TargetChoice, place_path
+from .inventory import JOINED, MACHINE, Inventory, Place, Site, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
 BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained")
 
 
 @cache
-def built_in() -> dict[str, Description]:
+def shipped_descriptions() -> dict[str, Description]:
     documents = map(read_document, sorted(shipped("services/descriptions").glob("*.yaml")))
     return {one.name: one for one in (validated(Description, d.data, d) for d in documents)}
+
+
+@cache
+def built_in() -> dict[str, Description]:
+    """Without those that only some sites' stores call for."""
+    return {name: one for name, one in shipped_descriptions().items() if not one.on_demand}
+
+
+class Former(Model):
+    """A backend or an engine that a site used before, and that has not been pruned."""
+
+    site: str
+    role: Role
+    store: Store
+    drained: bool = False  # so that all it has is an old copy
+
+    def __str__(self) -> str:
+        return f"old {'index' if self.role == 'index' else 'objects'} in {self.store}"
 
 
 class Spec(Model):
@@ -33,6 +52,11 @@ class Spec(Model):
     inventory: Inventory
     descriptions: dict[str, Description] = {}
     templates: dict[str, str] = {}  # by name: their JSON, which few commands need to read
+    former: tuple[Former, ...] = ()  # not the user's: what their changes have left behind
+
+    @property
+    def written(self) -> "Spec":
+        return self.model_copy(update={"former": ()})
 
     @property
     def seat(self) -> str:
@@ -67,9 +91,29 @@ class Spec(Model):
                 for d in ours
                 if d.role in ("archive", "key-holder")
             }
-        return {d.name: d.chosen(place.settings_of(d.name)) if d.choices else d for d in ours} | {
-            name: self.descriptions[name] for name in place.services
-        }
+        here = {d.name: d for d in ours}
+        if isinstance(place, Site) and (place.storage or place.indexer or self.former):
+            here = self._with_stores(site, place, here)
+        return here | {name: self.descriptions[name] for name in place.services}
+
+    def _with_stores(
+        self, name: str, site: Site, services: dict[str, Description]
+    ) -> dict[str, Description]:
+        """With the libraries and the servers that its stores need, the former ones too."""
+        servers: dict[str, None] = {}
+        for one in list(services.values()):
+            if one.role in site.stores:
+                former = (f.store for f in self.former if (f.site, f.role) == (name, one.role))
+                stores = [*site.stores[one.role], *former]
+                software = sorted({one.stores[s.kind] for s in stores if s.kind in one.stores})
+                needs = [OWN_DATABASE] * any(store.is_own_database for store in stores)
+                if needs and site.postgresql and site.postgresql.replica:
+                    servers |= dict.fromkeys([OWN_DATABASE, OWN_REPLICA])
+                    needs += [OWN_REPLICA] * (one.role == "index")
+                servers |= dict.fromkeys(needs)
+                more = {"software": (*one.software, *software), "needs": (*one.needs, *needs)}
+                services[one.name] = one.model_copy(update=more)
+        return services | {server: shipped_descriptions()[server] for server in servers}
 
 
 def load_spec(path: Path) -> Spec:
@@ -142,7 +186,7 @@ def _check_target(choice: TargetChoice, document: Document, at: Location) -> Non
 def _describe(
     name: str, folder: Path, inventory: Document, at: Location
 ) -> tuple[Description, Document]:
-    if name in built_in() or name in (OPERATOR, MACHINE):
+    if name in shipped_descriptions() or name in (OPERATOR, MACHINE):
         raise inventory.error(
             at, f"{quoted(name)} is Tesela's own", "give your service another name"
         )
@@ -156,7 +200,7 @@ def _describe(
     description = validated(Description, document.data, document)
     if description.name != name:
         raise document.error(("name",), "the name differs from the file's", f"write `name: {name}`")
-    for key in ("role", "module", "software", "choices", "only_with_links"):
+    for key in ("role", "module", "software", "stores", "on_demand", "only_with_links"):
         if getattr(description, key):
             raise document.error((key,), f"`{key}` is for Tesela's own services", "remove it")
     if description.command[0].startswith(("./", "../")):

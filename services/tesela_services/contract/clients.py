@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from .attachments import Attachments
 from .caller import DEADLINE, Caller
-from .indexing import Cypher, IndexAnswer, IndexPosition, IndexQuery, IndexUpdate, Rows
+from .indexing import Census, Cypher, IndexAnswer, IndexPosition, IndexQuery, IndexUpdate, Rows
 from .messages import (
     Block,
     BlockOrder,
@@ -39,6 +39,7 @@ from .names import CENTRE, Address, Ref
 from .reports.query import QUERY_SECONDS, ReportAnswer, ReportQuery
 from .reports.templates import Template
 from .searches import Answer, Query
+from .stores import Migration, Pruned, Pruning
 
 # How long the registry holds a request for a document that has not changed.
 WATCH_SECONDS = 50.0
@@ -147,6 +148,15 @@ class KeyServerClient(Client):
 
 
 class IndexerClient(Client):
+    async def filling(self) -> IndexPosition:
+        return await self.caller.ask(IndexPosition, self.to, "GET", "/v1/index/filling")
+
+    async def switch(self, census: Census) -> None:
+        await self.caller.send(self.to, "POST", "/v1/index/switch", census, deadline=100)
+
+    async def prune(self, order: Pruning) -> None:
+        await self.caller.send(self.to, "POST", "/v1/index/prune", order, deadline=100)
+
     async def update(self, update: IndexUpdate) -> int:
         return (await self.caller.ask(IndexPosition, self.to, "POST", "/v1/index", update)).position
 
@@ -189,6 +199,12 @@ class StorageClient(SearchClient):
 
     async def share_key(self, order: SharingOrder) -> Dealt:
         return await self.caller.ask(Dealt, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
+
+    async def migration(self) -> Migration:
+        return await self.caller.ask(Migration, self.to, "GET", "/v1/migration")
+
+    async def prune(self, order: Pruning) -> Pruned:
+        return await self.caller.ask(Pruned, self.to, "POST", "/v1/pruning", order, deadline=60)
 
     async def prove_key(self) -> None:
         await self.caller.send(self.to, "POST", "/v1/key/proof")

@@ -4,6 +4,7 @@ from pydantic import JsonValue
 
 from .files import Model, Record
 from .names import CENTRE, Address, Identity
+from .stores import Store
 
 CONFIG = "config.json"
 IDENTITY = "identity"
@@ -39,6 +40,9 @@ class ServiceConfig(Record):
     local_sources: tuple[str, ...] = ()
     hang_seconds: int = HANG_SECONDS
     replicas: Replicas = Replicas()
+    # For storage: its backend, then its tiers. For the indexer: its engine.
+    stores: tuple[Store, ...] = ()
+    secrets: str = ""  # the version of those that its stores name
     # For the registry: how long the certificates that it gives to services last.
     certificate_seconds: int | None = None
 

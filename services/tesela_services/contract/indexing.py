@@ -37,10 +37,17 @@ class IndexUpdate(Model):
     journal: Journal
     after: int
     changes: list[Change]
+    filling: bool = False  # for the engine that is to take over
 
 
 class IndexPosition(Model):
     position: int
+    filling: bool = False
+
+
+class Census(Model):
+    journal: Journal
+    objects: int
 
 
 class Cypher(Model):

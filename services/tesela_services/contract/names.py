@@ -25,6 +25,7 @@ Role = Literal[
     "gateway",
     "templates",
     "identifiers",
+    "database",
     "relay",
     "link",
 ]

@@ -75,6 +75,7 @@ class StoredObject(Model):
     digest: str
     checksum: int
     template: str | None = None
+    day: str = ""
     stored: float
 
 

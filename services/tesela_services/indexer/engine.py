@@ -1,15 +1,21 @@
 """What an index engine must do."""
 
+import importlib
 from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 from pydantic import JsonValue
 
+from ..contract.errors import Refused
 from ..contract.indexing import Allowed, Change
 from ..contract.reports.query import ReportAnswer
 from ..contract.searches import Attributes, Match, Query
 from ..dicom.matching import comparable
+from ..runtime.footing import Footing
 from .reports import Question
+
+# Each is a package here, whose `engine.open_engine` takes a Footing.
+KINDS = ("sqlite", "graph", "tantivy", "postgresql")
 
 
 class Engine(Protocol):
@@ -33,13 +39,35 @@ class Engine(Protocol):
 
     def reports(self, question: Question) -> ReportAnswer: ...
 
+    def count(self) -> int:
+        """Of all objects, probes too."""
+
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Served(Protocol):
+    """An engine that is on a server. Replicas share it, and opening it needs no connection yet."""
+
+    def identity(self) -> str:
+        """Equal for one index, by whichever URL it is reached."""
+
+    def drop(self) -> None: ...
 
 
 @runtime_checkable
 class Graph(Protocol):
     def cypher(self, text: str) -> tuple[list[str], list[list[JsonValue]], bool]:
         """Read-only, and called as `reports` is. Columns, rows, and whether there were more."""
+
+
+def open_engine(footing: Footing) -> Engine:
+    try:
+        module = importlib.import_module(f"..{footing.store.kind}.engine", __name__)
+        engine: Engine = module.open_engine(footing)
+    except ImportError as error:
+        raise Refused(503, f"cannot open {footing.store}: {error.name} is not installed") from None
+    return engine
 
 
 def patient_of(attributes: Attributes) -> str:

@@ -1,132 +1,106 @@
 import asyncio
+import contextlib
 import logging
-import shutil
-import threading
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
 
 from aiohttp import web
 
-from ..contract.errors import BadInput
-from ..contract.indexing import Cypher, IndexAnswer, IndexPosition, IndexQuery, IndexUpdate, Rows
+from ..contract.errors import Problem, Refused
+from ..contract.files import Record
+from ..contract.indexing import Census, IndexAnswer, IndexPosition, IndexQuery, IndexUpdate
+from ..contract.stores import Pruning, Store
 from ..runtime.access import member
-from ..runtime.database import Corrupt
+from ..runtime.footing import Footings
+from ..runtime.locks import SharedLock
 from ..runtime.node import Node
+from ..runtime.rereading import Rereading
 from ..runtime.web import Route, body
-from .engine import Engine, Graph
-from .reports import question
-from .sqlite.engine import SqliteEngine
+from .index import Index
+from .sqlite import engine as _default  # noqa: F401 - so that it is loaded before the fork
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 _MAX_UPDATE = 256 << 20
 
 
-def _graph(folder: Path) -> Engine:
-    from .graph.engine import GraphEngine
-
-    return GraphEngine(folder)
-
-
-ENGINES: dict[str, Callable[[Path], Engine]] = {"sqlite": SqliteEngine, "graph": _graph}
+class _Engines(Record):
+    serving: str
+    used: dict[str, Store]  # by key
 
 
 class Indexer:
-    def __init__(self, folder: Path, engine: Callable[[Path], Engine]) -> None:
-        self._folder, self._open = folder, engine
-        # A report query can take long, so it holds up only its own kind. Its lock is taken last.
-        self._working, self._asking = threading.Lock(), threading.Lock()
-        self._emptied = False  # since it was last found level with the journal
-        try:
-            self._engine = engine(self._folder)
-        except Corrupt:
-            self._start_afresh()
+    """Searches go to the engine that has served so far, until the wanted one is full."""
 
-    def _start_afresh(self) -> None:
-        log.warning("the index is damaged; storage will fill a new one")
-        shutil.rmtree(self._folder)
-        self._engine = self._open(self._folder)
+    def __init__(self, node: Node, footings: Footings) -> None:
+        self._node, self._footings, self._folder = node, footings, node.data / "index"
+        [wanted] = node.config.stores
+        self._wanted, self._path = wanted.key, self._folder / "engines.json"
+        self._indexes: dict[str, Index] = {}
+        self._record, self._changing = (
+            Rereading(self._path, _Engines),
+            SharedLock(node.home, "engines"),
+        )
+        with self._changing:
+            known = self._record.current or _Engines(serving=wanted.key, used={})
+            self._save(known.serving, known.used | {wanted.key: wanted})
+        self._index(wanted.key).open()
 
-    def _replace(self) -> None:
-        with self._asking:
-            self._emptied = True
-            self._engine.close()
-            self._start_afresh()
+    def _save(self, serving: str, used: dict[str, Store]) -> None:
+        self._last = _Engines(serving=serving, used=used)
+        if self._last != self._record.current:
+            self._last.save(self._path)
 
-    def _guarded(self, work: Callable[[Any], T], message: object) -> T:
-        with self._working:
-            try:
-                return work(message)
-            except Corrupt:
-                self._replace()
-                return work(message)
+    @property
+    def _engines(self) -> _Engines:
+        return self._record.current or self._last
+
+    def _index(self, key: str) -> Index:
+        if key not in self._indexes:
+            footing = self._footings.of(self._engines.used[key], self._folder / key)
+            self._indexes[key] = Index(footing, SharedLock(self._node.home, f"index-{key}"))
+        return self._indexes[key]
 
     async def update(self, request: web.Request) -> IndexPosition:
         update = await body(request, IndexUpdate, _MAX_UPDATE)
-        return await asyncio.to_thread(self._guarded, self._update, update)
-
-    def _update(self, update: IndexUpdate) -> IndexPosition:
-        """Takes changes only where they carry on from the last; the answer says where that is."""
-        journal, position = self._engine.position()
-        # Ahead of the journal means that storage was put back to an earlier time.
-        if journal != update.journal.id or position > update.journal.end:
-            with self._asking:
-                self._emptied = True
-                self._engine.reset(update.journal.id)
-            position = 0
-        if update.changes and update.after == position:
-            self._engine.apply(update.changes)
-        return IndexPosition(position=self._engine.position()[1])
+        index = self._index(self._wanted if update.filling else self._engines.serving)
+        return IndexPosition(position=await asyncio.to_thread(index.update, update))
 
     async def search(self, request: web.Request) -> IndexAnswer:
         asked = await body(request, IndexQuery)
-        answer = await asyncio.to_thread(self._guarded, self._search, asked)
-        return answer if asked.query or answer.behind else await asyncio.to_thread(self._ask, asked)
+        return await asyncio.to_thread(self._index(self._engines.serving).answer, asked)
 
-    def _search(self, asked: IndexQuery) -> IndexAnswer:
-        journal, position = self._engine.position()
-        if journal != asked.journal.id or position < asked.journal.end:
-            return IndexAnswer(behind=True)
-        self._emptied = False
-        return IndexAnswer(
-            rows=self._engine.search(asked.query, asked.allowed) if asked.query else []
-        )
+    async def filling(self, request: web.Request) -> IndexPosition:
+        if self._engines.serving == self._wanted:
+            return IndexPosition(position=0)
+        return IndexPosition(position=self._index(self._wanted).reached, filling=True)
 
-    def _ask(self, asked: IndexQuery) -> IndexAnswer:
-        try:
-            with self._asking:
-                if self._emptied:
-                    return IndexAnswer(behind=True)
-                if asked.reports:
-                    return IndexAnswer(
-                        reports=self._engine.reports(question(asked.reports, asked.allowed))
-                    )
-                return IndexAnswer(table=self._cypher(asked.cypher or Cypher(query="")))
-        except Corrupt:
-            with self._working:
-                self._replace()
-            return IndexAnswer(behind=True)
+    async def switch(self, request: web.Request) -> None:
+        await asyncio.to_thread(self._index(self._wanted).verify, await body(request, Census))
+        with self._changing:
+            self._save(self._wanted, self._engines.used)
+        log.info("searches go to %s now", self._engines.used[self._wanted])
 
-    def _cypher(self, asked: Cypher) -> Rows:
-        if not isinstance(self._engine, Graph):
-            raise BadInput(
-                "cannot run Cypher: this site's index is no graph",
-                "set `indexer: {engine: graph}` for it",
-            )
-        columns, rows, more = self._engine.cypher(asked.query)
-        return Rows(columns=columns, rows=rows, more=more)
+    async def prune(self, request: web.Request) -> None:
+        abandon = (await body(request, Pruning)).abandon
+        if self._engines.serving != self._wanted:
+            raise Refused(409, "cannot remove the old index: it is still in use", "`tesela up`")
+        for key in self._engines.used.keys() - {self._wanted}:
+            with contextlib.suppress(*((Problem,) if abandon else ())):
+                await asyncio.to_thread(self._index(key).drop, self._index(self._wanted))
+            del self._indexes[key]
+            with self._changing:
+                self._save(self._wanted, {k: v for k, v in self._engines.used.items() if k != key})
 
 
 async def main(node: Node) -> None:
-    kind = str(node.config.settings["engine"])
-    indexer = Indexer(node.data / "index" / kind, ENGINES[kind])
-    own_storage = member("storage", node.me.site)
     await node.join()
+    indexer = Indexer(node, await Footings.awaited(node))
+    own_storage = member("storage", node.me.site)
     await node.serve(
         [
             Route("POST", "/v1/index", own_storage, indexer.update),
             Route("POST", "/v1/index/search", own_storage, indexer.search),
+            Route("GET", "/v1/index/filling", own_storage, indexer.filling),
+            Route("POST", "/v1/index/switch", own_storage, indexer.switch),
+            Route("POST", "/v1/index/prune", own_storage, indexer.prune),
         ]
     )

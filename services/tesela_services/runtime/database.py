@@ -10,6 +10,8 @@ from pathlib import Path
 from ..contract.errors import NewerFormat, Problem, Refused
 from ..contract.files import make_folder
 
+_BUSY_SECONDS = 15
+
 
 class Corrupt(Problem):
     def __init__(self, path: Path, error: sqlite3.DatabaseError) -> None:
@@ -45,7 +47,7 @@ class Database:
         self._lock = threading.RLock()
         with explaining(path):
             self._connection = db = sqlite3.connect(
-                path, isolation_level=None, check_same_thread=False
+                path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
             db.row_factory = sqlite3.Row
             found = db.execute("PRAGMA user_version").fetchone()[0]
@@ -61,13 +63,14 @@ class Database:
                 db.executescript(f"BEGIN; {script}; PRAGMA user_version={version}; COMMIT;")
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def transaction(self, reads_first: bool = True) -> Iterator[sqlite3.Connection]:
+        """One that writes after it has read must keep other replicas out from its start."""
         with self._lock, explaining(self._path), self._connection as db:
-            db.execute("BEGIN")
+            db.execute("BEGIN IMMEDIATE" if reads_first else "BEGIN")
             yield db
 
     def rows(self, sql: str, *values: object) -> list[sqlite3.Row]:
-        with self.transaction() as db:
+        with self.transaction(reads_first=False) as db:
             return db.execute(sql, values).fetchall()
 
     @contextmanager

@@ -67,6 +67,7 @@ class Replica:
     sockets: dict[str, socket.socket] = field(default_factory=dict)  # by port
     board: Board | None = None
     lifeline: int | None = None  # ends when the keeper has
+    slate: Board | None = None  # for the service itself; a notice there outlasts its replica
 
 
 class Keeper:
@@ -75,7 +76,7 @@ class Keeper:
         self._asked = Rereading(home / REPLICAS, Scale)
         self._sockets = {n: bound(config.listen[n], port) for n, port in config.ports.items()}
         # Twice as many places, for those that are still draining.
-        self._board = Board(2 * config.replicas.max)
+        self._board, self._slate = Board(2 * config.replicas.max), Board(2 * config.replicas.max)
         self._lifeline, self._held = os.pipe()
         self._pids: dict[int, int] = {}  # by number
         self._draining: set[int] = set()
@@ -143,7 +144,9 @@ class Keeper:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             os.close(self._held)
-            status = self._serve(Replica(number, self._sockets, self._board, self._lifeline))
+            status = self._serve(
+                Replica(number, self._sockets, self._board, self._lifeline, self._slate)
+            )
         finally:
             os._exit(status)
 

@@ -1,20 +1,22 @@
 """The way of an object to the disk and back, whichever protocol carries it."""
 
 import asyncio
-import threading
 import zlib
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, BinaryIO, cast
 
 from ..contract.errors import BadInput, Problem, Refused
 from ..contract.probes import is_probe
 from ..dicom.examination import Examination, Findings
-from .backend import Backend, Draft
-from .catalogue import Catalogue, Entry
+from ..runtime.locks import SharedLock
+from .backends import Draft, Key
+from .catalogue import Catalogue
+from .entries import Entry, entry_for
 from .envelope import CHUNK, Damaged, Keyring, Opened, Sealer
 from .eouids import Eouids
 from .sitekey import SiteKey
+from .stores import Stores
 
 MAX_OBJECT = 64 << 30
 CONFLICT = 409
@@ -25,64 +27,70 @@ class Archive:
 
     def __init__(
         self,
-        backend: Backend,
+        stores: Stores,
         catalogue: Catalogue,
         eouids: Eouids,
         key: SiteKey,
+        removing: SharedLock,
         on_change: Callable[[], object],
     ) -> None:
-        self.backend, self.catalogue, self.eouids, self.key = backend, catalogue, eouids, key
-        self.on_change = on_change
-        self._removing = threading.Lock()
+        self.stores, self.catalogue, self.eouids, self.key = stores, catalogue, eouids, key
+        self.removing, self.on_change = removing, on_change
+
+    def raw(self, entry: Entry) -> BinaryIO:
+        return self.stores.backend(entry.store).open(entry.key)
 
     @contextmanager
-    def open(self, eouid: str, key: Keyring) -> Iterator[IO[bytes]]:
+    def open(self, entry: Entry, key: Keyring) -> Iterator[IO[bytes]]:
         """The bytes that came in."""
-        with ExitStack() as stack:
-            try:
-                stored = stack.enter_context(self.backend.open(eouid))
-            except FileNotFoundError:
-                raise Damaged(eouid, "is missing") from None
-            yield cast(IO[bytes], Opened(eouid, stored, key))
+        try:
+            entry, stored = self.stored(entry)
+        except KeyError:
+            stored = None
+        if stored is None:
+            raise Damaged(entry.eouid, "is missing")
+        with stored:
+            yield cast(IO[bytes], Opened(entry.eouid, stored, key))
 
-    def examine(self, eouid: str, key: Keyring) -> Findings:
-        examination = Examination()
-        with self.open(eouid, key) as plain:
-            while piece := plain.read(CHUNK):
-                examination.feed(piece)
-        return examination.finish()
+    def examine(self, entry: Entry, key: Keyring) -> Findings:
+        with self.open(entry, key) as plain:
+            return examined(plain)
 
-    def checksum(self, eouid: str) -> int:
-        checksum = 0
-        with self.backend.open(eouid) as stored:
-            while piece := stored.read(CHUNK):
-                checksum = zlib.crc32(piece, checksum)
-        return checksum
+    def checksum(self, entry: Entry) -> int:
+        with self.raw(entry) as stored:
+            return checksum_of(stored)
 
     def is_intact(self, entry: Entry) -> bool:
         try:
-            return self.checksum(entry.eouid) == entry.checksum
+            return self.checksum(entry) == entry.checksum
         except OSError:
             return False
+
+    def clear(self, key: Key, store: str) -> None:
+        """A copy that the catalogue has on record as no longer being the object."""
+        self.stores.backend(store).delete(key)
+        self.catalogue.places.cleared(store, key)
 
     def remove(self, entries: list[Entry]) -> None:
         """The objects go first: an interruption leaves what can be deleted again, not orphans."""
         if entries:
-            with self._removing:
-                for entry in entries:
-                    self.backend.delete(entry.eouid)
+            with self.removing:
+                for entry in filter(None, (self.catalogue.get(one.instance) for one in entries)):
+                    for leftover in self.catalogue.places.leftovers_of(entry):
+                        self.clear(*leftover)
+                    self.stores.backend(entry.store).delete(entry.key)
                 self.catalogue.remove([entry.instance for entry in entries])
             self.on_change()
 
     def current(self, entry: Entry) -> Entry | None:
         """Its line once a deletion under way has ended, so that a deletion is not seen as loss."""
-        with self._removing:
+        with self.removing:
             return self.catalogue.get(entry.instance)
 
     def stored(self, entry: Entry) -> tuple[Entry, BinaryIO | None]:
         """As it is now, with no file if that is lost. Raises KeyError if it has been deleted."""
         try:
-            return entry, self.backend.open(entry.eouid)
+            return entry, self.raw(entry)
         except FileNotFoundError:
             if (now := self.current(entry)) is None:
                 raise KeyError(entry.instance) from None
@@ -95,6 +103,20 @@ class Archive:
             for line in page:
                 yield line
             after = page[-1][0].instance
+
+
+def examined(plain: IO[bytes]) -> Findings:
+    examination = Examination()
+    while piece := plain.read(CHUNK):
+        examination.feed(piece)
+    return examination.finish()
+
+
+def checksum_of(stored: BinaryIO) -> int:
+    checksum = 0
+    while piece := stored.read(CHUNK):
+        checksum = zlib.crc32(piece, checksum)
+    return checksum
 
 
 class Intake:
@@ -122,9 +144,9 @@ class Intake:
     def _feed(self, data: bytes) -> None:
         if self._draft is None:
             self._archive.catalogue.require_whole()
-            self._eouid = self._archive.eouids.next()
+            stores, self._eouid = self._archive.stores, self._archive.eouids.next()
             self._sealer = Sealer(self._eouid, self._archive.key.public())
-            self._draft = self._archive.backend.create(self._eouid)
+            self._draft = stores.backend(stores.first).create(self._eouid)
         self._size += len(data)
         if self._size > MAX_OBJECT:
             raise BadInput(f"it is over {MAX_OBJECT >> 30} GiB")
@@ -154,23 +176,24 @@ class Intake:
 
     def _keep(self, draft: Draft, findings: Findings) -> Entry:
         archive = self._archive
-        new = entry_for(findings, self._eouid, self._checksum)
+        new = entry_for(findings, self._eouid, self._checksum, archive.stores.first)
         written = False
         while True:
             old = archive.catalogue.get(new.instance)
             if old and (old.digest != new.digest or archive.is_intact(old)):
                 break
             if not written:
-                draft.commit()
+                draft.commit(new.key)
                 written = True
             # Fails only when another sender of this instance got in between.
             if archive.catalogue.swap(old, new, findings):
                 archive.on_change()
                 if old:
-                    archive.backend.delete(old.eouid)
+                    with suppress(OSError, Problem):  # It is on record, and goes later.
+                        archive.clear(old.key, old.store)
                 return new
         if written:
-            archive.backend.delete(new.eouid)
+            archive.clear(new.key, new.store)
         if old.digest != new.digest:
             raise Refused(
                 CONFLICT,
@@ -182,21 +205,6 @@ class Intake:
     def discard(self) -> None:
         if self._draft:
             self._draft.discard()
-
-
-def entry_for(findings: Findings, eouid: str, checksum: int) -> Entry:
-    values = findings.attributes
-    return Entry(
-        instance=values["SOPInstanceUID"],
-        series=values["SeriesInstanceUID"],
-        study=values["StudyInstanceUID"],
-        sop_class=values["SOPClassUID"],
-        transfer_syntax=findings.head.transfer_syntax,
-        digest=findings.digest,
-        eouid=eouid,
-        checksum=checksum,
-        template=findings.report.template if findings.report else None,
-    )
 
 
 @contextmanager

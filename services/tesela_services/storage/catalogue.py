@@ -14,6 +14,8 @@ from ..contract.snapshots import Readiness
 from ..dicom.examination import Findings
 from ..dicom.resources import Resource
 from ..runtime.database import Database
+from . import places
+from .entries import ENTRY, Entry
 
 BATCH_BYTES = 2 << 20
 RESTORING = "the site is being restored from a backup"
@@ -26,35 +28,18 @@ _MIGRATIONS = [
     );
     CREATE TABLE objects (
         instance TEXT PRIMARY KEY, series TEXT, study TEXT, sop_class TEXT, transfer_syntax TEXT,
-        digest TEXT, eouid TEXT, checksum INTEGER, template TEXT, stored REAL
+        digest TEXT, eouid TEXT, checksum INTEGER, template TEXT, day TEXT, store TEXT,
+        stored REAL
     ) WITHOUT ROWID;
     CREATE INDEX objects_by_study ON objects (study, series, stored);
     CREATE TABLE journal (
         position INTEGER PRIMARY KEY AUTOINCREMENT, instance TEXT, attributes TEXT
     );
-    CREATE INDEX journal_unconfirmed ON journal (position) WHERE attributes IS NOT NULL
+    CREATE INDEX journal_unconfirmed ON journal (position) WHERE attributes IS NOT NULL;
     """
+    + places.SCHEMA
 ]
 _PROBES = "study GLOB '" + PROBE_ROOT + "*'"
-
-
-class Entry(NamedTuple):
-    instance: str
-    series: str
-    study: str
-    sop_class: str
-    transfer_syntax: str
-    digest: str  # SHA-256 of the data set, to know a resend without the site's key
-    eouid: str
-    checksum: int  # CRC-32 of the stored bytes, to know damage without the site's key
-    template: str | None  # None unless it is a report
-
-    @property
-    def resource(self) -> Resource:
-        return Resource(self.study, self.series, self.instance)
-
-
-_ENTRY = f"SELECT {', '.join(Entry._fields)}"
 
 
 class Line(NamedTuple):
@@ -72,6 +57,7 @@ class Line(NamedTuple):
 class Catalogue:
     def __init__(self, path: Path) -> None:
         self._database = Database(path, _MIGRATIONS)
+        self.places = places.Places(self._database)
         sql = "INSERT OR IGNORE INTO about VALUES (1, ?, 0, '', 0)"
         self._database.rows(sql, secrets.token_hex(8))
 
@@ -101,7 +87,7 @@ class Catalogue:
 
     def put_back(self, entry: Entry, stored: float) -> None:
         with self._database.transaction() as db:
-            db.execute("INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?,?)", (*entry, stored))
+            db.execute("INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", (*entry, stored))
             db.execute("INSERT INTO journal (instance) VALUES (?)", [entry.instance])
 
     def end_restoring(self) -> None:
@@ -109,7 +95,7 @@ class Catalogue:
 
     def page(self, after: str, last: str) -> list[tuple[Entry, float]]:
         """By instance, each with when it was stored, and without probes."""
-        sql = f"""{_ENTRY}, stored FROM objects WHERE instance > ? AND instance <= ?
+        sql = f"""{ENTRY}, stored FROM objects WHERE instance > ? AND instance <= ?
                   AND NOT {_PROBES} ORDER BY instance LIMIT {_PAGE}"""
         return [(Entry(*row[:-1]), row[-1]) for row in self._database.rows(sql, after, last)]
 
@@ -123,7 +109,7 @@ class Catalogue:
     def within(self, resource: Resource) -> list[Entry]:
         levels = [level for level, uid in resource._asdict().items() if uid]
         where = " AND ".join(f"{level} = ?" for level in levels)
-        sql = f"{_ENTRY} FROM objects WHERE {where} ORDER BY series, stored"
+        sql = f"{ENTRY} FROM objects WHERE {where} ORDER BY series, stored"
         with self._database.transaction() as db:
             _require_whole(db)
             return [Entry(*row) for row in db.execute(sql, list(filter(None, resource)))]
@@ -133,7 +119,7 @@ class Catalogue:
         return int(self._database.rows(sql)[0][0])
 
     def probes_older_than(self, seconds: float) -> list[Entry]:
-        sql = f"{_ENTRY} FROM objects WHERE {_PROBES} AND stored < ?"
+        sql = f"{ENTRY} FROM objects WHERE {_PROBES} AND stored < ?"
         return [Entry(*row) for row in self._database.rows(sql, time.time() - seconds)]
 
     def swap(self, old: Entry | None, new: Entry, findings: Findings) -> bool:
@@ -143,7 +129,9 @@ class Catalogue:
             _require_whole(db)
             if _get(db, new.instance) != old:
                 return False
-            db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?,?)", (*new, time.time()))
+            if old:
+                db.execute(places.LEAVE, (*old.key, old.store, 0))
+            db.execute("REPLACE INTO objects VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", (*new, time.time()))
             sql = "INSERT INTO journal (instance, attributes) VALUES (?, ?)"
             db.execute(sql, (new.instance, found))
         return True
@@ -203,5 +191,5 @@ def _require_whole(db: sqlite3.Connection) -> None:
 
 
 def _get(db: sqlite3.Connection, instance: str) -> Entry | None:
-    row = db.execute(f"{_ENTRY} FROM objects WHERE instance = ?", [instance]).fetchone()
+    row = db.execute(f"{ENTRY} FROM objects WHERE instance = ?", [instance]).fetchone()
     return Entry(*row) if row else None

@@ -6,13 +6,16 @@ import logging
 import time
 
 from ..contract.clients import IndexerClient
-from ..contract.errors import Problem, Refused
+from ..contract.errors import Problem, Refused, Unreachable
 from ..contract.indexing import Change, IndexAnswer, Indexed, IndexQuery, IndexUpdate, Journal
 from ..contract.reports.query import QUERY_SECONDS
 from ..contract.snapshots import Indexing
+from ..runtime.locks import SharedLock
 from ..runtime.logs import describe
+from ..runtime.node import Node
 from .archive import Archive
-from .catalogue import BATCH_BYTES, Entry, Line
+from .catalogue import BATCH_BYTES, Line
+from .entries import Entry
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +27,21 @@ _IDLE_SECONDS = 60.0
 
 
 class IndexFeed:
-    def __init__(self, archive: Archive, indexer: IndexerClient, changed: asyncio.Event) -> None:
+    def __init__(
+        self,
+        node: Node,
+        archive: Archive,
+        indexer: IndexerClient,
+        changed: asyncio.Event,
+        filling: bool = False,
+    ) -> None:
+        """One that is `filling` feeds the engine that is to take over."""
         self._archive, self._indexer, self._changed = archive, indexer, changed
+        self._filling, self._alone = filling, node.replica.board is None
         self._position: int | None = None  # as the indexer last told it
         self._followed = ""  # the journal that this is a position in
         self._problem = ""
-        self._feeding = asyncio.Lock()
+        self._feeding = SharedLock(node.home, "filling" if filling else "feeding")
 
     def wake(self) -> None:
         self._changed.set()
@@ -43,17 +55,23 @@ class IndexFeed:
 
     async def progress(self) -> Indexing:
         journal = await asyncio.to_thread(self._archive.catalogue.journal)
+        if not self._alone:
+            self.wake()
         known = self._position if self._followed == journal.id else None
         return Indexing(position=known, end=journal.end, problem=self._problem)
 
-    async def tend(self) -> None:
-        """One round of the background work. An idle round notices an index that was lost."""
-        self._changed.clear()
+    async def level(self) -> None:
+        self._position = None if self._filling else self._position
         try:
             await self._catch_up()
         except Exception as error:
             self._problem = describe(error)
             raise
+
+    async def tend(self) -> None:
+        """One round of the background work. An idle round notices an index that was lost."""
+        self._changed.clear()
+        await self.level()
         try:
             await asyncio.wait_for(self._changed.wait(), _IDLE_SECONDS)
             await asyncio.sleep(_GATHER_SECONDS)
@@ -92,19 +110,22 @@ class IndexFeed:
             async with self._feeding:
                 journal = await asyncio.to_thread(catalogue.journal)
                 goal = goal if goal.id == journal.id else journal
+                if not self._alone:  # Another replica may have fed it since.
+                    await self._send(journal, 0, [])
                 after = self._position if self._followed == journal.id else None
                 lines = (
                     [] if after is None else await asyncio.to_thread(catalogue.lines, after, _BATCH)
                 )
-                update = IndexUpdate(
-                    journal=await asyncio.to_thread(catalogue.journal),
-                    after=after or 0,
-                    changes=await self._changes(lines),
-                )
-                self._position = await self._indexer.update(update)
-                self._followed, self._problem = update.journal.id, ""
-                await asyncio.to_thread(catalogue.confirm, self._position)
+                changes = await self._changes(lines)
+                await self._send(await asyncio.to_thread(catalogue.journal), after or 0, changes)
         return goal
+
+    async def _send(self, journal: Journal, after: int, changes: list[Change]) -> None:
+        update = IndexUpdate(journal=journal, after=after, changes=changes, filling=self._filling)
+        self._position = await self._indexer.update(update)
+        self._followed, self._problem = journal.id, ""
+        if not self._filling:
+            await asyncio.to_thread(self._archive.catalogue.confirm, self._position)
 
     async def _changes(self, lines: list[Line]) -> list[Change]:
         changes, size, until = [], 0, time.monotonic() + _BATCH_SECONDS
@@ -128,9 +149,11 @@ class IndexFeed:
     async def _reread(self, entry: Entry) -> Indexed:
         key = await self._archive.key.private()
         try:
-            found = await asyncio.to_thread(self._archive.examine, entry.eouid, key)
+            found = await asyncio.to_thread(self._archive.examine, entry, key)
             return found.indexed
         except Problem as problem:
+            if isinstance(problem, Unreachable) or getattr(problem, "status", 0) == 503:
+                raise  # Its backend is away, which is no damage.
             # One damaged object must neither stall the index nor vanish from it.
             log.error("%s", problem.message)
             uids = {

@@ -2,10 +2,13 @@
 
 import asyncio
 import logging
+from typing import IO, cast
 
-from ..contract.errors import NewerFormat, Problem
-from .archive import Archive, entry_for
-from .envelope import Keyring
+from ..contract.errors import BadInput, Problem
+from .archive import Archive, checksum_of, examined
+from .backends import Key
+from .entries import entry_for
+from .envelope import Damaged, Keyring, Opened
 
 log = logging.getLogger(__name__)
 
@@ -14,12 +17,14 @@ async def recover(archive: Archive) -> None:
     """Does its work only for a new catalogue, or one whose recovery was interrupted."""
     if archive.catalogue.is_complete():
         return
-    if names := await asyncio.to_thread(lambda: list(archive.backend.names())):
-        log.warning("the catalogue is new; reading %d objects to fill it", len(names))
-        key = await _key(archive)
+    stores = archive.stores
+    found = await asyncio.to_thread(lambda: [(k, s) for s in stores.used for k in stores.keys(s)])
+    if found:
+        log.warning("the catalogue is new; reading %d objects to fill it", len(found))
+        ring = await _key(archive)
         # Where an interrupted write left two objects for one instance, the later was acknowledged.
-        for name in sorted(names, key=lambda name: (len(name), name), reverse=True):
-            await asyncio.to_thread(_enter, archive, name, key)
+        for key, store in sorted(found, key=lambda f: (len(f[0].name), f[0].name), reverse=True):
+            await asyncio.to_thread(_enter, archive, key, store, ring)
     archive.catalogue.mark_complete()
 
 
@@ -38,13 +43,18 @@ async def _key(archive: Archive) -> Keyring:
             await asyncio.sleep(pause := min(pause * 1.5, 30))
 
 
-def _enter(archive: Archive, eouid: str, key: Keyring) -> None:
-    try:
-        findings = archive.examine(eouid, key)
-    except NewerFormat:
-        raise
-    except Problem as problem:
-        log.error("%s", problem.message)
-        return
-    entry = entry_for(findings, eouid, archive.checksum(eouid))
-    archive.catalogue.swap(None, entry, findings)
+def _enter(archive: Archive, key: Key, store: str, ring: Keyring) -> None:
+    with archive.stores.backend(store).open(key) as stored:
+        checksum = checksum_of(stored)
+        stored.seek(0)
+        try:
+            findings = examined(cast(IO[bytes], Opened(key.name, stored, ring)))
+        except (Damaged, BadInput) as problem:
+            log.error("%s", problem.message)
+            return
+    entry = entry_for(findings, key.name, checksum, store)
+    entered = archive.catalogue.get(entry.instance)
+    if entered is None:
+        archive.catalogue.swap(None, entry, findings)
+    elif entered.eouid == entry.eouid and entered.store != store:
+        archive.catalogue.places.expect(entry)

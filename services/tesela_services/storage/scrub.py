@@ -9,7 +9,7 @@ from ..contract.errors import Problem
 from ..contract.snapshots import Scrubbed, head
 from ..dicom.examination import Examination
 from .archive import Archive
-from .catalogue import Entry
+from .entries import Entry
 from .envelope import CHUNK
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ async def _read(archive: Archive, entry: Entry) -> AsyncIterator[str]:
     """Nothing for each whole chunk, and then what is wrong, if anything is."""
     key, examination = await archive.key.private(), Examination()
     try:
-        opening = archive.open(entry.eouid, key)
+        opening = archive.open(entry, key)
         with contextlib.ExitStack() as stack:
             plain = await asyncio.to_thread(stack.enter_context, opening)
             while piece := await asyncio.to_thread(plain.read, CHUNK):

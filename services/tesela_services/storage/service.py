@@ -18,21 +18,24 @@ from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, reports, wado
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import OWN_OPERATOR, member, reaching, role
+from ..runtime.footing import Footings
+from ..runtime.locks import SharedLock
 from ..runtime.metrics import as_page
 from ..runtime.node import Node
 from ..runtime.snapshots import stream
 from ..runtime.web import PRINCIPAL, Route, body, note, who_asks
 from . import dimse
 from .archive import Archive
-from .backend import BACKENDS
 from .catalogue import RESTORING, Catalogue
 from .eouids import Eouids
 from .indexfeed import IndexFeed
+from .migration import Migrations
 from .recovery import recover
 from .scrub import scrub
 from .sitekey import SiteKey
 from .snapshot import SiteHoldings
 from .source import OwnBacking, OwnSource
+from .stores import Stores
 from .stow import Stow
 from .templates import TemplateCache
 
@@ -40,19 +43,20 @@ _PROBE_LIFETIME = 600.0
 
 
 class Storage:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, footings: Footings) -> None:
         self._site = node.me.site
         needs, changed, loop = node.config.needs, asyncio.Event(), asyncio.get_running_loop()
         catalogue = Catalogue(node.data / "catalogue.sqlite")
         self.archive = Archive(
-            BACKENDS[str(node.config.settings["backend"])](node.data),
+            Stores(node, footings),
             catalogue,
-            Eouids(node.data / "lease.json"),
+            Eouids(node.data / "lease.json", SharedLock(node.home, "lease")),
             SiteKey(node.data / "key.json", node, lambda: catalogue.count() > 0),
+            SharedLock(node.home, "removing"),
             on_change=lambda: loop.call_soon_threadsafe(changed.set),
         )
-        self._indexer = IndexerClient(node.caller, needs["indexer"])
-        self.feed = IndexFeed(self.archive, self._indexer, changed)
+        self.indexer = IndexerClient(node.caller, needs["indexer"])
+        self.feed = IndexFeed(node, self.archive, self.indexer, changed)
         node.metrics.gauge("objects", "Stored here.", catalogue.count)
         node.metrics.gauge("unindexed", "Objects not in the index.", lambda: catalogue.backlog()[0])
         self.source = OwnSource(
@@ -111,7 +115,7 @@ class Storage:
         await self.feed.flush()
 
     async def indexer_metrics(self, request: web.Request) -> web.Response:
-        return as_page(await self._indexer.caller.send(self._indexer.to, "GET", "/metrics"))
+        return as_page(await self.indexer.caller.send(self.indexer.to, "GET", "/metrics"))
 
     async def reindex(self, request: web.Request) -> None:
         await self.feed.start_again()
@@ -133,12 +137,13 @@ class Storage:
 
 async def main(node: Node) -> None:
     await node.join()
-    storage = Storage(node)
+    storage = Storage(node, await Footings.awaited(node))
     await recover(storage.archive)
     node.repeat("feeding the index", storage.feed.tend)
     node.repeat("leasing identifiers", storage.keep_house)
     templates = TemplateCache(node.data, OntologyClient(node.caller, node.config.needs["ontology"]))
     node.repeat("copying the templates", templates.tend)
+    migrations = Migrations(node, storage.archive, storage.indexer)
     dimse.listen(node, storage.archive, OwnBacking(storage.source))
     stow, attached, here = (
         Stow(storage.archive),
@@ -168,6 +173,8 @@ async def main(node: Node) -> None:
             Route("PUT", "/v1/restoration/key", node.custodian, holdings.take_key),
             Route("POST", "/v1/indexing", OWN_OPERATOR, storage.reindex),
             Route("GET", "/v1/indexing", OWN_OPERATOR, storage.indexing),
+            Route("GET", "/v1/migration", OWN_OPERATOR, migrations.progress),
+            Route("POST", "/v1/pruning", node.custodian, migrations.prune),
             Route("POST", "/v1/scrub", OWN_OPERATOR, storage.scrub),
         ],
         lambda: storage.facts() | {"attached": attached.version},

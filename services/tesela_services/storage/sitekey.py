@@ -17,7 +17,9 @@ from ..contract.files import Record
 from ..contract.messages import Dealt, Share, Sharing, SharingOrder
 from ..contract.names import Address
 from ..contract.snapshots import KeyCopy
+from ..runtime.locks import SharedLock
 from ..runtime.node import Node
+from ..runtime.rereading import Rereading
 from .envelope import Keyring, key_id, unwrap, wrap
 
 log = logging.getLogger(__name__)
@@ -70,12 +72,20 @@ class SiteKey:
     def __init__(self, path: Path, node: Node, in_use: Callable[[], bool]) -> None:
         self._path, self._site, self._caller, self._in_use = path, node.me.site, node.caller, in_use
         self._standing = node.standing
-        self._record = KeyRecord.load(path)
+        self._last = KeyRecord.load(path)
+        self._stored, self._replica = Rereading(path, KeyRecord), node.replica
         self._ring = Keyring()
         self._rebuilding: asyncio.Task[None] | None = None
-        self._changing = asyncio.Lock()
+        self._changing = SharedLock(node.home, "key")
         self._wipe_pause = _WIPE_SECONDS
         node.repeat("wiping old shares", self._wipe)
+
+    @property
+    def _record(self) -> KeyRecord | None:
+        """Another replica may have changed it."""
+        if self._replica.board:
+            self._last = self._stored.current or self._last
+        return self._last
 
     @property
     def sharing(self) -> Sharing | None:
@@ -93,7 +103,13 @@ class SiteKey:
         return _public(self._shared())
 
     async def private(self) -> Keyring:
-        if key_id(_public(self._shared())) not in self._ring.keys:
+        wanted = key_id(_public(self._shared()))
+        if wanted not in self._ring.keys and (slate := self._replica.slate):
+            for notice in slate.notices().values():
+                key = X25519PrivateKey.from_private_bytes(bytes.fromhex(notice["key"]))
+                if key_id(key.public_key()) == wanted:
+                    self._hold(self._shared(), key)
+        if wanted not in self._ring.keys:
             if self._rebuilding is None or self._rebuilding.done():
                 self._rebuilding = asyncio.create_task(self._rebuild(self._shared()))
             await asyncio.shield(self._rebuilding)
@@ -155,6 +171,8 @@ class SiteKey:
                 f"cannot open an earlier key of {self._site}: {self._path.name} is damaged",
                 f"put back {self._path.name} from a backup",
             ) from None
+        if slate := self._replica.slate:
+            slate.post(self._replica.number, {"key": key.private_bytes_raw().hex()})
 
     async def _gather(self, record: KeyRecord) -> X25519PrivateKey:
         fetches = [asyncio.create_task(self._fetch(record, h)) for h in record.sharing.holders]
@@ -275,4 +293,4 @@ class SiteKey:
     async def _save(self, record: KeyRecord) -> None:
         if record != self._record:
             await asyncio.to_thread(record.save, self._path)
-            self._record = record
+            self._last = record

@@ -22,14 +22,15 @@ from ..contract.snapshots import (
 from ..runtime.snapshots import Holdings, Sink, framed
 from ..runtime.web import body, note
 from .archive import Archive
-from .catalogue import Entry
+from .entries import Entry
 from .indexfeed import IndexFeed
+from .stores import PLACEMENT
 
 
 class SiteHoldings(Holdings):
     def __init__(self, archive: Archive, feed: IndexFeed, identifier: IdentifierClient) -> None:
         # A lease that came back would name new objects as others were named since the backup.
-        super().__init__("catalogue.sqlite", "key.json", "lease.json")
+        super().__init__("catalogue.sqlite", "key.json", "lease.json", PLACEMENT)
         self._archive, self._feed = archive, feed
         self._identifier = identifier
 
@@ -86,9 +87,10 @@ class _ObjectSink:
 
     def __init__(self, archive: Archive, eouid: str, told: StoredObject) -> None:
         self._catalogue, self._stored = archive.catalogue, told.stored
-        self._entry = Entry(eouid=eouid, **told.model_dump(exclude={"stored"}))
+        first = archive.stores.first
+        self._entry = Entry(eouid=eouid, store=first, **told.model_dump(exclude={"stored"}))
         there = archive.catalogue.get(told.instance)
-        self._draft = None if there else archive.backend.create(eouid)
+        self._draft = None if there else archive.stores.backend(first).create(eouid)
 
     def write(self, data: bytes) -> None:
         if self._draft:
@@ -96,7 +98,7 @@ class _ObjectSink:
 
     def commit(self) -> None:
         if self._draft:
-            self._draft.commit()
+            self._draft.commit(self._entry.key)
             self._catalogue.put_back(self._entry, self._stored)
 
     def discard(self) -> None:

@@ -15,7 +15,7 @@ from ..dicom.resources import Resource
 from ..dicom.source import Held, in_thread, not_found
 from ..dicom.transcode import part10
 from .archive import Archive
-from .catalogue import Entry
+from .entries import Entry
 from .indexfeed import IndexFeed
 
 
@@ -63,7 +63,7 @@ class OwnSource:
                 entry.resource,
                 entry.sop_class,
                 entry.digest,
-                partial(self._archive.open, entry.eouid, key),
+                partial(self._archive.open, entry, key),
             )
 
 

@@ -63,7 +63,8 @@ class LocalTarget:
         process = self._process(instance)
         ports.require_free(instance, _ports_held(process.pid) if process and process.alive else ())
         _command(instance)
-        for component in optional(instance.description.software):
+        wanted = (instance.description.stores.get(store.kind) for store in instance.config.stores)
+        for component in optional(filter(None, wanted)):
             require_installed(component, instance)
 
     def _process(self, ref: Ref) -> Process | None:

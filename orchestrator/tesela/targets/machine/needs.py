@@ -21,7 +21,7 @@ def needs_of(instances: Sequence[Instance], options: MachineOptions) -> Needs:
         buckets=tuple(
             one.site
             for one in instances
-            if one.role == "archive" and one.config.settings.get("backend") == "s3"
+            if any(store.kind == "s3" and not store.bucket for store in one.config.stores)
         ),
     )
 

@@ -14,6 +14,7 @@ from ...contract.tree import attributes_in
 from ...dicom import names
 from ...dicom.matching import comparable
 from ...runtime.database import Database
+from ...runtime.footing import Footing
 from ..engine import patient_of
 from ..reports import Question
 from . import reports, terms
@@ -115,8 +116,15 @@ class SqliteEngine:
         with self._database.reading(QUERY_SECONDS) as db:
             return reports.answer(db, question)
 
+    def count(self) -> int:
+        return int(self._database.rows("SELECT count(*) FROM instance")[0][0])
+
     def close(self) -> None:
         self._database.close()
+
+
+def open_engine(footing: Footing) -> SqliteEngine:
+    return SqliteEngine(footing.folder)
 
 
 def _merge(

@@ -1,0 +1,58 @@
+"""`tesela prune`."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from tesela_services.contract.clients import StorageClient
+from tesela_services.contract.errors import BadInput
+from tesela_services.contract.stores import Pruning
+
+from .. import lifecycle
+from ..federation import opened
+from ..state import Home
+from .deploy import show_failures
+from .options import FAILED, Vo, Yes
+from .output import confirm, say
+from .progress import Watcher
+
+
+def prune(
+    site: Annotated[str, typer.Argument(metavar="SITE")],
+    abandon: Annotated[
+        bool, typer.Option("--abandon", help="Forget an old copy that cannot be reached.")
+    ] = False,
+    vo: Vo = None,
+    yes: Yes = False,
+) -> None:
+    """Delete the old copy that a change of backend or engine has left at a site."""
+    home = Home.of(vo)
+
+    async def run(watcher: Watcher) -> bool:
+        async with opened(home) as federation:
+            archive, spec = federation.archive(site), federation.state.spec
+            old = [one for one in spec.former if one.site == archive.site]
+            if not old:
+                say(f"{archive.site} has no old copy.")
+                return True
+            if not all(one.drained for one in old):
+                raise BadInput(f"the migration of {archive.site} has not ended", "run `tesela up`")
+            confirm(f"this deletes {archive.site}'s {' and '.join(map(str, old))}", yes)
+            storage = StorageClient(federation.caller, archive.address)
+            while not (await storage.prune(Pruning(abandon=abandon))).finished:
+                say("Still deleting.")
+            rest = spec.model_copy(update={"former": tuple(o for o in spec.former if o not in old)})
+            home.save(federation.state.model_copy(update={"spec": rest}))
+            kept, target = rest.services_at(archive.site), federation.target_of(archive)
+            for one in federation.desired.instances:
+                if one.site == archive.site and one.service not in kept:
+                    await asyncio.to_thread(target.erase, one.ref)
+        report = await lifecycle.up(home, rest, watcher)
+        show_failures(report)
+        say(f"Deleted the old copy at {archive.site}.")
+        return report.ok
+
+    with Watcher(yes=yes) as watcher, home.locked(watcher.waiting):
+        if not asyncio.run(run(watcher)):
+            raise typer.Exit(FAILED)

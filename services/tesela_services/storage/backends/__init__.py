@@ -1,0 +1,60 @@
+"""Where encrypted objects are kept. A backend never sees anything else."""
+
+import importlib
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple, Protocol
+
+from ...runtime.footing import Footing
+
+# Each is a module here, whose `open_backend` takes a Footing.
+KINDS = ("filesystem", "hdf5", "s3", "postgresql")
+
+
+class Key(NamedTuple):
+    """The name is enough to tell objects apart. The UIDs are for a backend that groups them."""
+
+    name: str
+    study: str = ""
+    series: str = ""
+
+
+class Draft(Protocol):
+    def write(self, data: bytes) -> None: ...
+
+    def commit(self, key: Key) -> None:
+        """Make the object visible, whole and durable, in the place of any that has its name."""
+
+    def discard(self) -> None:
+        """Leave nothing of an uncommitted draft. Never fails. May come again, or after `commit`."""
+
+
+class Backend(Protocol):
+    """Its methods block, and are called from many threads. Failures are OSError or Problem.
+
+    Replicas share one: they all write to it if it is on a server, and else only read and delete.
+    """
+
+    def create(self, name: str) -> Draft: ...
+
+    def open(self, key: Key) -> BinaryIO:
+        """A seekable file. Raises FileNotFoundError only if it is certain that there is none."""
+
+    def delete(self, key: Key) -> None:
+        """Succeeds also when there is no such object."""
+
+    def keys(self) -> Iterator[Key]:
+        """Each is good for `open`."""
+
+    def tidy(self) -> None:
+        """Now and then: remove what killed writers left, and no draft that is still in use."""
+
+    def drop(self) -> None:
+        """Remove every object, and all else that it made. It is not used afterwards."""
+
+
+def open_backend(footing: Footing) -> Backend:
+    """Needs no server yet."""
+    backend: Backend = importlib.import_module(f".{footing.store.kind}", __name__).open_backend(
+        footing
+    )
+    return backend

@@ -1,0 +1,76 @@
+"""A change of backend or engine: how far it is, filling the new index, and removing old copies."""
+
+import asyncio
+import contextlib
+
+from aiohttp import web
+
+from ..contract.clients import IndexerClient
+from ..contract.errors import Refused
+from ..contract.indexing import Census
+from ..contract.stores import Headway, Migration, Pruned, Pruning
+from ..runtime.locks import SharedLock
+from ..runtime.node import Node
+from ..runtime.web import body, note
+from .archive import Archive
+from .indexfeed import IndexFeed
+from .moving import Mover
+
+_IDLE_SECONDS = 60.0
+_ANSWER_SECONDS = 10.0
+
+
+class Migrations:
+    def __init__(self, node: Node, archive: Archive, indexer: IndexerClient) -> None:
+        self._archive, self._indexer = archive, indexer
+        self._moving = SharedLock(node.home, "moving")
+        self._mover = Mover(archive, self._moving)
+        self._woken = asyncio.Event()
+        self._feed = IndexFeed(node, archive, indexer, asyncio.Event(), filling=True)
+        self._pruning: asyncio.Task[None] | None = None
+        node.repeat("moving objects", self._mover.tend)
+        node.repeat("filling the new index", self._fill)
+
+    async def _fill(self) -> None:
+        """The earlier engine answers until the new one has all that the catalogue has."""
+        self._woken.clear()
+        if (await self._indexer.filling()).filling:
+            await self._feed.level()
+            catalogue = self._archive.catalogue
+            objects = await asyncio.to_thread(catalogue.places.count_in, self._archive.stores.used)
+            census = Census(objects=objects, journal=await asyncio.to_thread(catalogue.journal))
+            await self._indexer.switch(census)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._woken.wait(), _IDLE_SECONDS)
+
+    async def progress(self, request: web.Request) -> Migration:
+        return Migration(objects=await self._mover.headway(), index=await self._index())
+
+    async def _index(self) -> Headway:
+        if not (state := await self._indexer.filling()).filling:
+            return Headway(finished=True)
+        self._woken.set()
+        feeding = await self._feed.progress()
+        return Headway(done=state.position, total=feeding.end, problem=feeding.problem)
+
+    async def prune(self, request: web.Request) -> Pruned:
+        """It can take long, so it is asked for again until it has finished."""
+        abandon = (await body(request, Pruning)).abandon
+        if self._pruning is None:
+            if not ((await self._mover.headway()).finished and (await self._index()).finished):
+                raise Refused(409, "cannot remove the old copy: it is still in use", "`tesela up`")
+            note(request, "admin", "had the old copies removed")
+            self._pruning = asyncio.create_task(self._prune(abandon))
+        task = self._pruning
+        if not (await asyncio.wait([task], timeout=_ANSWER_SECONDS))[0]:
+            return Pruned(finished=False)
+        self._pruning = None
+        task.result()
+        return Pruned(finished=True)
+
+    async def _prune(self, abandon: bool) -> None:
+        async with self._moving:
+            for key in self._archive.stores.former:
+                await asyncio.to_thread(self._archive.stores.drop, key, abandon)
+                await asyncio.to_thread(self._archive.catalogue.places.cleared, key)
+        await self._indexer.prune(Pruning(abandon=abandon))

@@ -1,0 +1,122 @@
+"""The backends that a site's objects are in: those that it is set to use, and earlier ones."""
+
+import contextlib
+import secrets
+import threading
+from collections.abc import Iterator
+
+from ..contract.errors import Problem, Refused
+from ..contract.files import Record
+from ..contract.stores import Store
+from ..runtime.footing import Footings
+from ..runtime.locks import SharedLock
+from ..runtime.node import Node
+from ..runtime.rereading import Rereading
+from .backends import Backend, Key, open_backend
+
+PLACEMENT = "placement.json"
+_ON_A_SERVER = ("s3", "postgresql")
+_MARK = "mark-"
+
+
+class _Placement(Record):
+    # In the names of its schemas and prefixes, so that no copy of the site can touch them.
+    id: str
+    used: dict[str, Store] = {}  # by key
+
+
+class Stores:
+    """Its methods block."""
+
+    def __init__(self, node: Node, footings: Footings) -> None:
+        self._data, self._footings, self._path = node.data, footings, node.data / PLACEMENT
+        self._changing, self._opening = SharedLock(node.home, "placement"), threading.Lock()
+        self._opened: dict[str, Backend] = {}
+        self.wanted = {store.key: store for store in node.config.stores}
+        self.first = node.config.stores[0].key  # where new objects go
+        with self._changing:
+            if _Placement.load(self._path) is None:
+                _Placement(id=secrets.token_hex(4)).save(self._path)
+        self._record = Rereading(self._path, _Placement)
+        for key, store in self.wanted.items():
+            if store.kind not in _ON_A_SERVER:
+                self.backend(key)
+
+    @property
+    def _placement(self) -> _Placement:
+        if (placement := self._record.current) is None:
+            raise Refused(500, f"cannot find {PLACEMENT}", "restore the site from a backup")
+        return placement
+
+    @property
+    def used(self) -> list[str]:
+        """Those that may hold objects, the wanted ones first."""
+        return sorted(self._placement.used, key=lambda key: key not in self.wanted)
+
+    @property
+    def former(self) -> list[str]:
+        return [key for key in self.used if key not in self.wanted]
+
+    def backend(self, key: str) -> Backend:
+        if key not in self._opened:
+            backend = self._open(key)
+            with self._opening:
+                self._opened.setdefault(key, backend)
+        return self._opened[key]
+
+    def _open(self, key: str) -> Backend:
+        with self._changing:
+            placement = self._placement
+            if (store := self.wanted.get(key) or placement.used.get(key)) is None:
+                raise Refused(500, f"cannot find the backend {key}", "restore from a backup")
+        footing = self._footings.of(store, self._data, f"_{placement.id}")
+        try:
+            backend = open_backend(footing)
+        except ImportError as error:
+            raise Refused(503, f"cannot open {store}: {error.name} is not installed") from None
+        if store.kind in _ON_A_SERVER and not _has_mark(backend, key):
+            if key in placement.used:
+                # Writing on would scatter the site's objects over two places.
+                raise Refused(
+                    503,
+                    f"cannot use {store}: it is not the one that holds this site's objects",
+                    "point it at that server again, or restore the site from a backup",
+                )
+            with contextlib.ExitStack() as stack:
+                stack.callback((draft := backend.create(_MARK + key)).discard)
+                draft.write(b"Tesela keeps a site's objects here.\n")
+                draft.commit(Key(_MARK + key))
+        self._note(key, store)
+        return backend
+
+    def _note(self, key: str, store: Store | None) -> None:
+        with self._changing:
+            placement = self._placement
+            used = {k: one for k, one in (placement.used | {key: store}).items() if one}
+            if used != placement.used:
+                placement.model_copy(update={"used": used}).save(self._path)
+
+    def keys(self, key: str) -> Iterator[Key]:
+        return (one for one in self.backend(key).keys() if not one.name.startswith(_MARK))  # noqa: SIM118
+
+    def are_one(self, key: str, other: str) -> bool:
+        """Two URLs can lead to one database, and two endpoints to one bucket."""
+        self.backend(other)
+        kinds = {self._placement.used[one].kind for one in (other, key) if one in self.used}
+        same_kind = len(kinds) == 1 and kinds <= set(_ON_A_SERVER)
+        return key == other or (same_kind and _has_mark(self.backend(other), key))
+
+    def drop(self, key: str, abandon: bool) -> None:
+        with contextlib.suppress(*((Problem, OSError) if abandon else ())):
+            if not any(self.are_one(key, other) for other in self.wanted):
+                self.backend(key).drop()
+        self._opened.pop(key, None)
+        self._note(key, None)
+
+
+def _has_mark(backend: Backend, key: str) -> bool:
+    try:
+        with backend.open(Key(_MARK + key)):
+            return True
+    except FileNotFoundError:
+        return False
