@@ -1,0 +1,199 @@
+"""The graph's file: its format, its transactions and its failures."""
+
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import ladybug
+
+from ...contract.errors import BadInput, NewerFormat, Problem, Refused
+from ...contract.files import Record, make_folder, sync_folder
+from ...runtime.database import Corrupt
+from .schema import FOLLOWING, TABLES
+
+_BUFFER_BYTES = 384 << 20  # of the indexer's 1 GB
+_MAX_BYTES = 256 << 30  # reserved as address space
+_LOG_BYTES = 4 << 20
+_DAMAGE = re.compile(r"corrupt|checksum|cannot read from file", re.IGNORECASE)
+_NO_ROOM = re.compile(r"no space left|quota exceeded|cannot write to file", re.IGNORECASE)
+_NO_MEMORY = re.compile(r"buffer manager|bad_alloc", re.IGNORECASE)
+_NO_ACCESS = re.compile(r"set lock|cannot open|permission denied|temporarily", re.IGNORECASE)
+
+
+class Format(Record):
+    """Beside the graph, since Ladybug may change a file in opening it."""
+
+    ladybug: int
+
+
+class Following(NamedTuple):
+    journal: str
+    line: int
+    unused: int  # the first position that no value has had
+
+
+class Session:
+    """One transaction."""
+
+    def __init__(self, connection: ladybug.Connection, seconds: float | None = None) -> None:
+        self.connection = connection
+        self._deadline = None if seconds is None else time.monotonic() + seconds
+
+    def run(self, statement: str, **parameters: object) -> ladybug.QueryResult:
+        if self._deadline is not None:
+            if (left := self._deadline - time.monotonic()) <= 0:
+                raise TimeoutError
+            self.connection.set_query_timeout(int(left * 1000) + 1)
+        return cast(ladybug.QueryResult, self.connection.execute(statement, parameters))
+
+    def rows(self, statement: str, **parameters: object) -> Iterator[list[Any]]:
+        return cast(Iterator[list[Any]], self.run(statement, **parameters))
+
+
+def require_known_format(folder: Path) -> None:
+    path, known = folder / "graph.json", ladybug.Database.get_storage_version()
+    try:
+        found = Format.load(path)
+    except NewerFormat:
+        raise
+    except Problem:
+        raise Corrupt(path, "it is damaged") from None
+    if found and found.ladybug > known:
+        raise NewerFormat(folder / "graph.lbug", found.ladybug, known)
+    if found != Format(ladybug=known):
+        Format(ladybug=known).save(path)
+
+
+class Store:
+    """One writer and one reader can work at once. A checkpoint needs the reader gone."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = make_folder(folder) / "graph.lbug"
+        self.bulk_file = folder / "graph.lbug.csv"
+        self.reader = threading.RLock()
+        self._database: ladybug.Database | None = None
+        self._following = Following("", 0, 0)
+        self.bulk_file.unlink(missing_ok=True)
+        self._opened()
+
+    def _opened(self) -> ladybug.Database:
+        if database := self._database:
+            return database
+        with self.reader:
+            try:
+                self._database = self._database or self._open()
+            except (RuntimeError, MemoryError, IndexError, ValueError) as error:
+                if any(one.search(repr(error)) for one in (_NO_ROOM, _NO_MEMORY, _NO_ACCESS)):
+                    raise self._explained(error) from None
+                raise Corrupt(self._path, "it is damaged") from None
+            return self._database
+
+    def _open(self) -> ladybug.Database:
+        database = ladybug.Database(
+            self._path,
+            buffer_pool_size=_BUFFER_BYTES,
+            max_db_size=_MAX_BYTES,
+            max_num_threads=2,
+            auto_checkpoint=False,
+            # A kill can tear the log's end. If more was lost, the graph is behind and is rebuilt.
+            throw_on_wal_replay_failure=False,
+        )
+        with ladybug.Connection(database, num_threads=1) as connection:
+            session = Session(connection)
+            session.run("CALL force_checkpoint_on_close = false")
+            if not list(session.rows("CALL show_tables() RETURN name")):
+                session.run("BEGIN TRANSACTION")
+                for table in (*TABLES, FOLLOWING):
+                    session.run(table.definition)
+                session.run("CREATE (:Following {one: 1, journal: '', line: 0, unused: 0})")
+                session.run("COMMIT")
+                sync_folder(self._path.parent)
+            [found] = session.rows("MATCH (f:Following) RETURN f.journal, f.line, f.unused")
+        self._following = Following(*found)
+        return database
+
+    def following(self) -> Following:
+        self._opened()
+        return self._following
+
+    @contextmanager
+    def reading(self, seconds: float) -> Iterator[Session]:
+        try:
+            # A connection keeps every statement that it has prepared, so none is kept for long.
+            with self.reader, ladybug.Connection(self._opened(), num_threads=1) as connection:
+                connection.execute("BEGIN TRANSACTION READ ONLY")
+                yield Session(connection, seconds)
+        except (RuntimeError, TimeoutError, MemoryError) as error:
+            if isinstance(error, TimeoutError) or str(error).startswith("Interrupted"):
+                message = f"cannot answer within {seconds:g} seconds"
+                raise BadInput(message, "narrow the query") from None
+            if _NO_MEMORY.search(repr(error)):
+                message = "cannot answer within the indexer's memory"
+                raise BadInput(message, "narrow the query") from None
+            raise self._explained(error) from None
+
+    @contextmanager
+    def writing(self, then: Following) -> Iterator[Session]:
+        try:
+            with ladybug.Connection(self._opened(), num_threads=1) as connection:
+                session = Session(connection)
+                session.run("BEGIN TRANSACTION")
+                yield session
+                session.run(
+                    """MATCH (f:Following)
+                       SET f.journal = $journal, f.line = $line, f.unused = $unused""",
+                    **then._asdict(),
+                )
+                session.run("COMMIT")
+                self._following = then
+                with self.alone() as alone:
+                    if alone and self._log_bytes() > _LOG_BYTES:
+                        session.run("CHECKPOINT")
+        except (RuntimeError, OSError, MemoryError) as error:
+            # Only the file knows for sure how far it got.
+            self.close()
+            raise self._explained(error) from None
+
+    @contextmanager
+    def alone(self) -> Iterator[bool]:
+        """Keeps readers out, if none is in."""
+        if not self.reader.acquire(blocking=False):
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            self.reader.release()
+
+    def _log_bytes(self) -> int:
+        return sum(log.stat().st_size for log in self._path.parent.glob(f"{self._path.name}.wal*"))
+
+    def _explained(self, error: Exception) -> Problem:
+        """Without Ladybug's words, which can quote a value."""
+        text, failed = repr(error), f"cannot use {self._path.name}"
+        if _DAMAGE.search(text):
+            return Corrupt(self._path, "it is damaged")
+        if _NO_ROOM.search(text):
+            return Refused(507, f"{failed}: its disk is full", "free some space")
+        if _NO_MEMORY.search(text):
+            return Refused(503, f"{failed}: it is out of memory", "let running queries end")
+        kind = re.match(r"\w+( \w+)? exception|", str(error))
+        cause = (kind and kind[0]) or type(error).__name__
+        return Refused(500, f"{failed}: {cause}", "check the service's disk, and its free space")
+
+    def erase(self) -> None:
+        with self.reader:
+            self.close()
+            # The log goes before the file: Ladybug refuses one that is left from another graph.
+            for path in sorted(self._path.parent.glob(f"{self._path.name}*"), reverse=True):
+                path.unlink()
+
+    def close(self) -> None:
+        with self.reader:
+            database, self._database = self._database, None
+            if database:
+                database.close()
