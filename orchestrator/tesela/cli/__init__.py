@@ -22,6 +22,7 @@ from . import (
     integrity,
     inventory,
     join,
+    report,
     rotate,
     site,
     token,
@@ -60,6 +61,7 @@ app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
 app.add_typer(rotate.keys, name="keys", rich_help_panel="Keep running")
 app.add_typer(rotate.ca, name="ca", rich_help_panel="Keep running")
 app.add_typer(token.app, name="token", rich_help_panel="Use")
+app.add_typer(report.app, name="report", rich_help_panel="Use")
 app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 

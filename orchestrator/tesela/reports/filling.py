@@ -90,7 +90,8 @@ class Filling:
         if node.kind == "CODE":
             items = [Item("CODE", node.concept, code=code) for code in self._codes(node, found)]
             return items or [Item("CODE", node.concept)]
-        item = Item(node.kind, node.concept, self._text(found, node.kind), unit=node.unit)
+        text = self._text(found, "BOOLEAN" if node.boolean else node.kind)
+        item = Item(node.kind, node.concept, text, unit=node.unit)
         if node.unit_field:
             chosen = self._answers(scope, node.unit_field)
             units = [unit for one in chosen for unit in self._codes(node, one)]

@@ -20,6 +20,8 @@ from .sources import first_sign, within_limit
 from .trencadis import read_report
 from .writing import ELLIPSIS, Study, shortened
 
+UNTAKEN = "no concept takes this field"
+
 
 @dataclass
 class Reading:
@@ -110,7 +112,7 @@ def _form(form: Form, name: str, templates: Sequence[Template], chosen: Template
             f"cannot convert {name}: the template {template.name} takes none of its fields",
             "name a template whose items have a `field` in this form",
         )
-    left = [Finding(path, "no concept takes this field") for path in filling.left]
+    left = [Finding(path, UNTAKEN) for path in filling.left]
     return Reading(
         root=root,
         template=template,
@@ -136,9 +138,10 @@ def _fitting(form: Form, templates: Sequence[Template]) -> list[Filling]:
 
 
 def _best(form: Form, name: str, templates: Sequence[Template]) -> Filling:
-    fitting = _fitting(form, templates) or _fitting(
-        form, [shipped_template(one) for one in shipped_templates()]
-    )
+    fitting = _fitting(form, templates)
+    # No two shipped templates fit one form, and the larger ones are slow to load.
+    for shipped in shipped_templates():
+        fitting = fitting or _fitting(form, [shipped_template(shipped)])
     if len(fitting) == 1:
         return fitting[0]
     names = " and ".join(one.template.name for one in fitting)

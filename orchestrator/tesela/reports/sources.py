@@ -16,9 +16,13 @@ _CHARACTER_SETS = ("ascii", "iso", "cp", "mac-", "koi", "shift_jis", "euc", "gb"
 
 
 def read_source(path: Path) -> bytes:
+    return within_limit(read_start(path, MAX_BYTES + 1), str(path))
+
+
+def read_start(path: Path, size: int = 512) -> bytes:
     try:
         with path.open("rb") as file:
-            return within_limit(file.read(MAX_BYTES + 1), str(path))
+            return file.read(size)
     except (OSError, ValueError) as error:
         cause = str(getattr(error, "strerror", error)).lower()
         raise BadInput(f"cannot read {path}: {cause}", "check the path") from None

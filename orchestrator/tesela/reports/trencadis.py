@@ -131,15 +131,16 @@ def _item(element: Element) -> Item:
     item.children = [_item(one) for one in items_in(element)]
     if element.text.strip():
         raise element.error(f"cannot use text directly in {item.kind}", "put it into a VALUE")
+    if item.kind == "NUM":
+        item.unit = unit_in(element) or unit_in(element.child("PROPERTIES"))
+    kind = "BOOLEAN" if item.kind == "NUM" and item.unit in (None, BOOLEAN) else item.kind
     if item.kind == "CODE":
         item.code = code_in(value)
     elif value and (value.children or (item.kind == "CONTAINER" and value.text.strip())):
         raise value.error(f"cannot use this VALUE in a {item.kind}", "check the item's type")
     elif value and (text := tidy(value.text)):
         try:
-            item.text = value_in(item.kind, text, "day-first")
+            item.text = value_in(kind, text, "day-first")
         except Unreadable as problem:
             raise value.error(f"{item.concept}: {problem.message}", problem.remedy) from None
-    if item.kind == "NUM":
-        item.unit = unit_in(element) or unit_in(element.child("PROPERTIES"))
     return item

@@ -7,7 +7,6 @@ from datetime import date, datetime, time
 from decimal import Context, Decimal
 from zoneinfo import ZoneInfo
 
-from tesela_services.contract.reports.codes import folded
 from tesela_services.contract.reports.templates import DateOrder
 
 from ..spec.document import quoted
@@ -62,9 +61,11 @@ def zone_named(name: str) -> ZoneInfo:
 
 
 def value_in(kind: str, text: str, order: DateOrder = "", zone: str = "") -> str:
-    """Of any item but a CODE or a CONTAINER. `text` is tidy and not empty."""
-    if kind == "NUM":
-        return TRUTHS.get(folded(text[:9])) or number_in(text)
+    """Of any item but a CODE or a CONTAINER. A BOOLEAN is a NUM that can be given in words."""
+    if kind == "BOOLEAN" and text.lower() in TRUTHS:
+        return TRUTHS[text.lower()]
+    if kind in ("NUM", "BOOLEAN"):
+        return number_in(text)
     if kind == "TIME":
         clock = _clock(text)
         if clock.tzinfo:

@@ -60,7 +60,8 @@ class _Parser:
         return When(test="not", parts=(inner,)) if function == "NOT" else inner
 
     def _path(self) -> When:
-        up, path, values, kind = -1, [], [], ""
+        up, path, kind = -1, [], ""
+        values: list[str] = []
         while self.expect("..") if up < 0 else self._take(".."):
             self.expect("/")
             up += 1
@@ -84,7 +85,10 @@ class _Parser:
         if not path:
             raise ValueError("name an item after ../")
         try:
-            plain = tuple(value_in(kind, value, "day-first") for value in values)
+            plain = tuple(
+                value_in("BOOLEAN" if kind == "NUM" else kind, value, "day-first")
+                for value in values
+            )
         except Unreadable as problem:
             raise ValueError(f"{problem.message}; {problem.remedy}") from None
         return When(up=up, path=tuple(path), values=plain)

@@ -159,7 +159,7 @@ class _Builder:
 
 def _value(text: str, node: Node) -> str:
     if node.kind not in ("CODE", "CONTAINER"):
-        return value_in(node.kind, text)
+        return value_in("BOOLEAN" if node.boolean else node.kind, text)
     if code := code_for(text, node):
         return code.key
     if node.kind == "CODE" and not node.codes and key_of(text):
