@@ -23,6 +23,7 @@ from . import (
     inventory,
     join,
     query,
+    report,
     rotate,
     site,
     template,
@@ -63,6 +64,7 @@ app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
 app.add_typer(rotate.keys, name="keys", rich_help_panel="Keep running")
 app.add_typer(rotate.ca, name="ca", rich_help_panel="Keep running")
 app.add_typer(token.app, name="token", rich_help_panel="Use")
+app.add_typer(report.app, name="report", rich_help_panel="Use")
 app.add_typer(image.app, name="image", rich_help_panel="Deploy")
 
 
