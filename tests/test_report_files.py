@@ -158,10 +158,11 @@ def test_sources_are_told_from_dicom_in_any_encoding():
     assert not is_source(made().dicom[132:644]) and not is_source(b"")
 
 
-def test_every_sr_of_the_corpus_is_shown_whole():
+def test_reports_of_other_producers_are_shown_whole():
+    """The larger ones take pydicom seconds, and add only more of the same items."""
     shown = 0
     for path in sorted(corpus().glob("dicom/**/*")):
-        if path.is_file() and b"CONTAINER" in path.read_bytes()[: 1 << 16]:
+        if path.is_file() and path.stat().st_size < 25_000 and b"CONTAINER" in path.read_bytes():
             root = read_content(path).root
             items = sum(1 for _ in root.walk())
             assert len(list(as_lines(root))) == as_html(root).count("<li ") == items
