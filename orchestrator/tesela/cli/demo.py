@@ -68,7 +68,7 @@ def demo(
         return
     show_addresses(home, report)
     say(
-        f"Inventory: {file}\n\nThe sites hold {studies} synthetic studies, each with a report. Look around:"
+        f"Inventory: {file}\n\nThe sites hold {studies} synthetic studies, with reports. Look around:"
     )
     tesela, option = _program(), vo_option(home)
     table(

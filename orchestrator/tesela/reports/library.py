@@ -1,10 +1,11 @@
 """Templates in files, and those that ship with Tesela."""
 
 import os
+import re
 from functools import cache
 from pathlib import Path
 
-from tesela_services.contract.errors import BadInput
+from tesela_services.contract.errors import BadInput, Problem
 from tesela_services.contract.reports.templates import Template
 
 from ..shipped import shipped
@@ -37,6 +38,11 @@ def load_template(path: Path) -> Template:
 def parse_template(raw: bytes, name: str) -> Template:
     if first_sign(raw) == "<":
         return xml_template(parse_xml(raw, name))
+    if re.match(rb'\s*\{\s*"format"\s*:', raw):  # as `template show --json` prints it
+        try:
+            return Template.parse(raw, name)
+        except Problem as problem:
+            raise BadInput(problem.message, "print it again with `tesela template show`") from None
     return yaml_template(raw, name)
 
 
