@@ -67,9 +67,8 @@ def demo(
         print_json(asyncio.run(current_status(home)))
         return
     show_addresses(home, report)
-    say(
-        f"Inventory: {file}\n\nThe sites hold {studies} synthetic studies, with reports. Look around:"
-    )
+    say(f"Inventory: {file}\n")
+    say(f"The sites hold {studies} synthetic studies, each with a report. Look around:")
     tesela, option = _program(), vo_option(home)
     table(
         ("", ""),

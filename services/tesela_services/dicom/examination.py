@@ -90,4 +90,4 @@ def _report(scanner: Scanner, values: list[Value]) -> Report | None:
     content = content_of(
         nested([*values, *decoded(scanner.content, scanner.little_endian, declared)])
     )
-    return content and report_of(content)
+    return report_of(content) if content else None
