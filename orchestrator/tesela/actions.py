@@ -129,10 +129,9 @@ class Actions:
                         await asyncio.to_thread(target.write, instance.ref, name, text.encode())
                     answer_from = time.monotonic() + _ANSWER_AGAIN_SECONDS * patience
                     continue
-            # Once it has asked for its certificate, it has the folder that they go to.
-            if lacks_secrets and await asyncio.to_thread(target.read, instance.ref, CERTIFICATE):
-                file, lacks_secrets = self._federation.state.inventory_file, False
-                await asyncio.to_thread(passwords.give, target, instance, file)
+            if lacks_secrets:
+                file = self._federation.state.inventory_file
+                lacks_secrets = not await asyncio.to_thread(passwords.give, target, instance, file)
             health = await probe(self._federation, instance)
             if health.status and health.status.doors != instance.doors:
                 doors = Doors(hosts=instance.doors).model_dump_json().encode()

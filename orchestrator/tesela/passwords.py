@@ -8,6 +8,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from tesela_services.contract.config import CERTIFICATE
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.sealed import SEALED, SEALING_KEY, Secrets, unsealed
 
@@ -54,8 +55,10 @@ def fingerprints(
     return found
 
 
-def give(target: Target, instance: Instance, inventory_file: str | None) -> None:
-    """It keeps those that it had, which an old copy may need."""
+def give(target: Target, instance: Instance, inventory_file: str | None) -> bool:
+    """False if it is too early. It keeps those that it had, which an old copy may need."""
+    if not target.read(instance.ref, CERTIFICATE):
+        return False
     key = target.read(instance.ref, SEALING_KEY)
     values = dict(unsealed(target.read(instance.ref, SEALED), key).values)
     for name in (name for store in instance.config.stores for name in store.secrets):
@@ -66,3 +69,4 @@ def give(target: Target, instance: Instance, inventory_file: str | None) -> None
         target.write(instance.ref, SEALING_KEY, key := os.urandom(32))
     secrets = Secrets(version=instance.config.secrets, values=values)
     target.write(instance.ref, SEALED, secrets.sealed(key))
+    return True

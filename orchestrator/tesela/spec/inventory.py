@@ -363,7 +363,7 @@ class Inventory(Section):
             if several and pacs.dimse and pacs.dimse.move_port:
                 raise mistake(
                     "replicas cannot share one `move_port`",
-                    "attach this archive `via` another place, or leave out `move_port` to use C-GET",
+                    "attach it `via` another place, or leave out `move_port` to use C-GET",
                     "pacs",
                     name,
                 )
