@@ -75,10 +75,13 @@ class Archive:
         """The objects go first: an interruption leaves what can be deleted again, not orphans."""
         if entries:
             with self.removing:
-                for entry in filter(None, (self.catalogue.get(one.instance) for one in entries)):
+                present = list(filter(None, (self.catalogue.get(one.instance) for one in entries)))
+                for entry in present:
                     for leftover in self.catalogue.places.leftovers_of(entry):
                         self.clear(*leftover)
-                    self.stores.backend(entry.store).delete(entry.key)
+                for store in {entry.store for entry in present}:
+                    keys = [entry.key for entry in present if entry.store == store]
+                    self.stores.backend(store).delete_all(keys)
                 self.catalogue.remove([entry.instance for entry in entries])
             self.on_change()
 

@@ -1,7 +1,7 @@
 """Where encrypted objects are kept. A backend never sees anything else."""
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol
 
 from ...runtime.footing import Footing
@@ -11,7 +11,10 @@ KINDS = ("filesystem", "hdf5", "s3", "postgresql")
 
 
 class Key(NamedTuple):
-    """The name is enough to tell objects apart. The UIDs are for a backend that groups them."""
+    """The name is enough to tell objects apart. The UIDs are for a backend that groups them.
+
+    So a name must always come with the same UIDs.
+    """
 
     name: str
     study: str = ""
@@ -40,7 +43,10 @@ class Backend(Protocol):
         """A seekable file. Raises FileNotFoundError only if it is certain that there is none."""
 
     def delete(self, key: Key) -> None:
-        """Succeeds also when there is no such object."""
+        """Succeeds also when there is no such object. Its bytes may stay for a little while."""
+
+    def delete_all(self, keys: Sequence[Key]) -> None:
+        """As `delete`, and removes the bytes now, even if that takes rewriting their neighbours."""
 
     def keys(self) -> Iterator[Key]:
         """Each is good for `open`."""

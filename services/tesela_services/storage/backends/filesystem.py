@@ -3,11 +3,11 @@
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from ...contract.files import make_folder, sync_folder
+from ...contract.files import Record, make_folder, sync_folder
 from ...runtime.footing import Footing
 from . import Draft, Key
 
@@ -35,6 +35,7 @@ class _FileDraft:
 
 class FilesystemBackend:
     def __init__(self, data: Path) -> None:
+        Record.load(data / "objects" / "format.json")  # Format 1 is the one without this file.
         self._objects = make_folder(data / "objects")
         self._incoming = make_folder(data / "incoming")
         for unfinished in self._incoming.iterdir():
@@ -53,6 +54,10 @@ class FilesystemBackend:
 
     def delete(self, key: Key) -> None:
         self._path(key.name).unlink(missing_ok=True)
+
+    def delete_all(self, keys: Sequence[Key]) -> None:
+        for key in keys:
+            self.delete(key)
 
     def keys(self) -> Iterator[Key]:
         return (Key(path.name) for path in self._objects.glob("*/*"))

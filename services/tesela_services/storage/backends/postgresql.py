@@ -1,0 +1,160 @@
+"""Objects as rows of chunks. An object without a name is a draft."""
+
+import contextlib
+import errno
+import threading
+import uuid
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, BinaryIO
+
+from ...contract.errors import Problem, Refused
+from ...runtime.footing import Footing
+from ...runtime.postgres import Postgres
+from . import Draft, Key
+from .reading import ABANDONED_SECONDS, BLOCK, Block, in_blocks, overtaken
+
+PAGE = 1000
+_CONNECTIONS = 8  # A server takes 100 by default, from all replicas and the indexer.
+_WAIT_SECONDS = 30
+
+_MIGRATIONS = (
+    """
+    CREATE TABLE objects (
+        id uuid PRIMARY KEY,
+        name text COLLATE "C" UNIQUE,
+        size bigint NOT NULL,
+        written timestamptz NOT NULL DEFAULT now()
+    );
+    CREATE TABLE chunks (
+        object uuid REFERENCES objects ON DELETE CASCADE,
+        start bigint,
+        data bytea NOT NULL,
+        PRIMARY KEY (object, start)
+    );
+    -- Ciphertext does not compress.
+    ALTER TABLE chunks ALTER data SET STORAGE EXTERNAL;
+
+    -- One round trip for a chunk, with the commit if it is the last.
+    CREATE FUNCTION add_chunk(draft uuid, sent bigint, chunk bytea, final_name text)
+    RETURNS boolean LANGUAGE plpgsql AS $$
+    BEGIN
+        IF final_name IS NOT NULL THEN
+            PERFORM pg_advisory_xact_lock(hashtext(current_schema()), hashtext(final_name));
+        END IF;
+        -- After a failover, the server may lack chunks that it had taken.
+        IF sent > 0 THEN
+            PERFORM FROM objects WHERE id = draft AND name IS NULL AND size = sent FOR UPDATE;
+            IF NOT FOUND THEN RETURN false; END IF;
+        END IF;
+        DELETE FROM objects WHERE name = final_name;
+        INSERT INTO objects VALUES (draft, final_name, sent + length(chunk))
+            ON CONFLICT (id) DO UPDATE SET name = final_name, size = excluded.size, written = now();
+        INSERT INTO chunks VALUES (draft, sent, chunk);
+        RETURN true;
+    END $$;
+    """,
+)
+
+
+class _Tables:
+    def __init__(self, footing: Footing) -> None:
+        self.postgres = Postgres(footing.url, footing.name, _MIGRATIONS)
+        self._turns = threading.Semaphore(_CONNECTIONS)
+
+    def run(self, statement: str, *values: object) -> list[tuple[Any, ...]]:
+        """In a transaction of its own, so that no slow client holds a connection."""
+        if not self._turns.acquire(timeout=_WAIT_SECONDS):
+            raise Refused(503, "cannot use PostgreSQL: it does not keep up", "try again later")
+        try:
+            with self.postgres.transaction() as db:
+                cursor = db.execute(statement.encode(), values, binary=True)
+                return cursor.fetchall() if cursor.description else []
+        finally:
+            self._turns.release()
+
+
+class _RowDraft:
+    def __init__(self, tables: _Tables) -> None:
+        self._tables, self._id = tables, uuid.uuid4()
+        self._unsent, self._sent, self._has_rows = bytearray(), 0, False
+
+    def write(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while len(rest) > (room := BLOCK - len(self._unsent)):
+            self._unsent += rest[:room]
+            self._has_rows, rest = True, rest[room:]
+            self._send(None)
+        self._unsent += rest
+
+    def _send(self, name: str | None) -> None:
+        adding = "SELECT add_chunk(%s, %s, %b, %s)"
+        if self._tables.run(adding, self._id, self._sent, self._unsent, name) != [(True,)]:
+            raise Refused(503, "cannot finish an upload: PostgreSQL has lost its start", "resend")
+        self._sent += len(self._unsent)
+        self._unsent = bytearray()
+
+    def commit(self, key: Key) -> None:
+        self._send(key.name)
+        self._has_rows = False
+
+    def discard(self) -> None:
+        had_rows, self._has_rows, self._unsent = self._has_rows, False, bytearray()
+        if had_rows:
+            with contextlib.suppress(Problem):  # Then it is left to `tidy`.
+                self._tables.run("DELETE FROM objects WHERE id = %s AND name IS NULL", self._id)
+
+
+class PostgresqlBackend:
+    def __init__(self, footing: Footing) -> None:
+        self._tables = _Tables(footing)
+
+    def create(self, name: str) -> Draft:
+        return _RowDraft(self._tables)
+
+    def open(self, key: Key) -> BinaryIO:
+        rows = self._tables.run(
+            """SELECT id, size, data FROM objects LEFT JOIN chunks ON object = id AND start = 0
+               WHERE name = %s""",
+            key.name,
+        )
+        if not rows:
+            raise FileNotFoundError(errno.ENOENT, "no such object", key.name)
+        [(identity, size, first)] = rows
+        return in_blocks(size, first or b"", partial(self._chunk, key.name, identity))
+
+    def _chunk(self, name: str, identity: uuid.UUID, at: int) -> Block:
+        rows = self._tables.run(
+            """SELECT start, data FROM chunks WHERE object = %s AND start <= %s
+               ORDER BY start DESC LIMIT 1""",
+            identity,
+            at,
+        )
+        if not rows:
+            raise overtaken(name)
+        return rows[0][0], rows[0][1]
+
+    def delete(self, key: Key) -> None:
+        self.delete_all([key])
+
+    def delete_all(self, keys: Sequence[Key]) -> None:
+        self._tables.run("DELETE FROM objects WHERE name = ANY(%s)", [key.name for key in keys])
+
+    def keys(self) -> Iterator[Key]:
+        listing, after = "SELECT name FROM objects WHERE name > %s ORDER BY name LIMIT %s", ""
+        while page := self._tables.run(listing, after, PAGE):
+            yield from (Key(name) for (name,) in page)
+            after = page[-1][0]
+
+    def tidy(self) -> None:
+        self._tables.run(
+            "DELETE FROM objects WHERE name IS NULL AND written < now() - %s * interval '1 second'",
+            ABANDONED_SECONDS,
+        )
+
+    def drop(self) -> None:
+        self._tables.postgres.drop()
+
+
+def open_backend(footing: Footing) -> PostgresqlBackend:
+    return PostgresqlBackend(footing)
