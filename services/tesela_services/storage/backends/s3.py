@@ -1,0 +1,105 @@
+"""Objects in an S3 bucket: PREFIX/NAME/objects/..., beside PREFIX/NAME/format.json."""
+
+import itertools
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import BinaryIO
+from urllib.parse import quote, unquote
+
+from ...contract.files import Record, make_folder
+from ...runtime.footing import Footing
+from . import Draft, Key
+from .reading import ABANDONED_SECONDS, BLOCK
+from .s3_bucket import PAGE, Bucket
+from .s3_transfers import Download, Upload
+
+_DELETED_AT_ONCE = 8
+# Storing works without the right to see unfinished uploads, which a lifecycle rule can remove.
+_NOT_OURS_TO_TIDY = ("AccessDenied", "NotImplemented", "NoSuchUpload")
+
+
+class S3Backend:
+    def __init__(self, footing: Footing) -> None:
+        self._bucket, self._scratch = Bucket(footing), make_folder(footing.folder)
+        self._root = "/".join(filter(None, [*footing.store.prefix.split("/"), footing.name])) + "/"
+        self._objects, self._format = f"{self._root}objects/", f"{self._root}format.json"
+        self._has_format = False
+
+    def _check_format(self) -> None:
+        if not self._has_format:
+            try:
+                file = Download(self._bucket, self._format, "format.json").file()
+            except FileNotFoundError:
+                return
+            with file:
+                Record.parse(file.read(BLOCK), f"{self._format} in the S3 bucket")
+            self._has_format = True
+
+    def _record_format(self) -> None:
+        self._check_format()
+        if not self._has_format:
+            upload = Upload(self._bucket, self._format, self._scratch, lambda: None)
+            upload.write(Record().model_dump_json().encode())
+            upload.commit(Key("format.json"))
+            self._has_format = True
+
+    def _path(self, name: str) -> str:
+        return self._objects + quote(name, safe="")
+
+    def create(self, name: str) -> Draft:
+        return Upload(self._bucket, self._path(name), self._scratch, self._record_format)
+
+    def open(self, key: Key) -> BinaryIO:
+        self._check_format()
+        return Download(self._bucket, self._path(key.name), key.name).file()
+
+    def delete(self, key: Key) -> None:
+        self._check_format()
+        self._remove(self._path(key.name))
+
+    def delete_all(self, keys: Sequence[Key]) -> None:
+        self._check_format()
+        self._remove_all(self._path(key.name) for key in keys)
+
+    def _remove(self, path: str) -> None:
+        self._bucket.ask("delete_object", "NoSuchKey", Key=path)
+
+    def _remove_all(self, paths: Iterable[str]) -> None:
+        """One by one, since servers disagree on the checksum that DeleteObjects needs."""
+        rest = iter(paths)
+        with ThreadPoolExecutor(_DELETED_AT_ONCE) as pool:
+            while page := list(itertools.islice(rest, PAGE)):
+                list(pool.map(self._remove, page))
+
+    def _paths(self) -> Iterator[str]:
+        self._check_format()
+        for one in self._bucket.listed("list_objects_v2", "Contents", Prefix=self._objects):
+            yield one["Key"]
+
+    def keys(self) -> Iterator[Key]:
+        names = (unquote(path.removeprefix(self._objects)) for path in self._paths())
+        return (Key(name) for name in names if name)  # A console makes an empty one for a folder.
+
+    def tidy(self) -> None:
+        self._abort_uploads(time.time() - ABANDONED_SECONDS)
+
+    def _abort_uploads(self, idle_since: float) -> None:
+        self._check_format()
+        listed, harmless = self._bucket.listed, _NOT_OURS_TO_TIDY
+        for upload in listed("list_multipart_uploads", "Uploads", *harmless, Prefix=self._objects):
+            which = {"Key": upload["Key"], "UploadId": upload["UploadId"]}
+            parts = listed("list_parts", "Parts", *harmless, **which)
+            written = itertools.chain([upload["Initiated"]], (p["LastModified"] for p in parts))
+            ours = upload["Key"].startswith(self._objects)
+            if ours and all(moment.timestamp() < idle_since for moment in written):
+                self._bucket.ask("abort_multipart_upload", *harmless, **which)
+
+    def drop(self) -> None:
+        self._abort_uploads(float("inf"))
+        self._remove_all(self._paths())
+        self._remove(self._format)
+
+
+def open_backend(footing: Footing) -> S3Backend:
+    return S3Backend(footing)

@@ -1,0 +1,32 @@
+"""Object backends, used as the storage service uses them."""
+
+from tesela_services.contract.stores import Store
+from tesela_services.runtime.footing import Footing
+from tesela_services.storage.backends import open_backend
+
+
+def opened(kind, folder, server=None, name="site", **changes):
+    if kind == "s3":
+        where = {"endpoint": server.endpoint, "bucket": server.bucket, "prefix": "in/here"}
+        credentials = changes.pop("credentials", lambda: server.credentials)
+        store = Store(kind=kind, **where | changes)
+        return open_backend(Footing(folder, store, name, credentials=credentials))
+    return open_backend(Footing(folder, Store(kind=kind), name, lambda: server.url))
+
+
+def put(backend, key, content):
+    draft = backend.create(key.name)
+    try:
+        draft.write(content)
+        draft.commit(key)
+    finally:
+        draft.discard()
+
+
+def got(backend, key):
+    with backend.open(key) as stored:
+        return stored.read()
+
+
+def contents(backend):
+    return {key.name: got(backend, key) for key in backend.keys()}  # noqa: SIM118

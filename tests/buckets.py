@@ -1,0 +1,93 @@
+"""An S3 server of a test's own: moto, on loopback."""
+
+import contextlib
+import os
+import socket
+import threading
+import uuid
+
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.moto_server.werkzeug_app import MotoRequestHandler, create_backend_app
+from moto.s3.models import s3_backends
+from werkzeug.serving import ThreadedWSGIServer
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+class _Quiet(MotoRequestHandler):
+    disable_nagle_algorithm = True
+
+    def log(self, *_):
+        pass
+
+
+class _Listener(ThreadedWSGIServer):
+    def __init__(self, port, app):
+        self.connections = set()
+        super().__init__("127.0.0.1", port, app, _Quiet)
+
+    def process_request(self, request, address):
+        self.connections.add(request)
+        super().process_request(request, address)
+
+    def shutdown_request(self, request):
+        self.connections.discard(request)
+        super().shutdown_request(request)
+
+
+class S3Server:
+    """Keeps its objects and its port across `stop` and `start`."""
+
+    credentials = "tester:not-a-real-secret"
+
+    def __init__(self):
+        self.bucket, self.port, self._listener = f"images-{uuid.uuid4().hex[:8]}", 0, None
+        self.requests = []  # the method of each
+        self.failures = []  # a status and a body for each of the next requests
+        self._app, self.moto = create_backend_app("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+        self.held = self.moto.create_bucket(self.bucket, "us-east-1")
+
+    @property
+    def endpoint(self):
+        return f"http://127.0.0.1:{self.port}"
+
+    def keys(self):
+        return sorted(self.held.keys)
+
+    def size(self):
+        return sum(self.held.keys[key].size for key in self.keys())
+
+    def _answer(self, environ, start_response):
+        self.requests.append(environ["REQUEST_METHOD"])
+        if not self.failures:
+            return self._app(environ, start_response)
+        status, body = self.failures.pop(0)
+        start_response(f"{status} Failure", [("Content-Length", str(len(body)))])
+        return [body.encode()]
+
+    def start(self):
+        self._listener = _Listener(self.port, self._answer)
+        self.port = self._listener.port
+        self._thread = threading.Thread(target=self._listener.serve_forever, args=[0.05])
+        self._thread.daemon = True
+        self._thread.start()
+
+    def stop(self):
+        listener, self._listener = self._listener, None
+        if listener:
+            listener.shutdown()
+            self._thread.join()
+            for connection in list(listener.connections):
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+
+
+@contextlib.contextmanager
+def s3_server():
+    (server := S3Server()).start()
+    try:
+        yield server
+    finally:
+        server.stop()
+        for key in list(server.held.keys):
+            server.moto.delete_object(server.bucket, key)
