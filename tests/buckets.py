@@ -5,6 +5,7 @@ import os
 import socket
 import threading
 import uuid
+from functools import cache
 
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.moto_server.werkzeug_app import MotoRequestHandler, create_backend_app
@@ -12,6 +13,7 @@ from moto.s3.models import s3_backends
 from werkzeug.serving import ThreadedWSGIServer
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+_app_for = cache(create_backend_app)
 
 
 class _Quiet(MotoRequestHandler):
@@ -44,7 +46,7 @@ class S3Server:
         self.bucket, self.port, self._listener = f"images-{uuid.uuid4().hex[:8]}", 0, None
         self.requests = []  # the method of each
         self.failures = []  # a status and a body for each of the next requests
-        self._app, self.moto = create_backend_app("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+        self._app, self.moto = _app_for("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
         self.held = self.moto.create_bucket(self.bucket, "us-east-1")
 
     @property

@@ -27,6 +27,7 @@ ATTEMPTS = 3
 PAGE = 1000
 BROKEN = (exceptions.BotoCoreError, ResponseParserError, HTTPError)
 
+_SHIPPED = Loader([Loader.BUILTIN_DATA_PATH], include_default_search_paths=False)
 _RESUMES = "once that is mended, work goes on"
 _CREDENTIALS = ("it refuses the credentials", "provide valid ones, and run `tesela up`")
 _REGION = ("the bucket is in another region", "set `region` under `s3`, and run `tesela up`")
@@ -112,8 +113,7 @@ def _new_client(footing: Footing) -> Any:
     # A service on the local target has its operator's home and environment.
     nowhere = (None, None, os.devnull, None)
     session = Session({"profile": (None,) * 4, "config_file": nowhere, "credentials_file": nowhere})
-    shipped = Loader([Loader.BUILTIN_DATA_PATH], include_default_search_paths=False)
-    session.register_component("data_loader", shipped)
+    session.register_component("data_loader", _SHIPPED)
     if footing.credentials:
         session.set_credentials(*access_key(footing.credentials()))
     else:
