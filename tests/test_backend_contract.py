@@ -1,38 +1,214 @@
 """What every object backend must do."""
 
+import contextlib
+import os
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
-from tesela_services.storage.backend import BACKENDS
+
+from backends import contents, got, opened, put
+from buckets import s3_server
+from databases import postgresql
+from tesela_services.contract.errors import NewerFormat, Refused
+from tesela_services.storage.backends import KINDS, Key, s3_bucket
+from tesela_services.storage.backends import postgresql as rows
+
+KEY, OTHER = Key("1.2", "1.9", "1.9.1"), Key("1.3", "1.9", "1.9.2")
+LARGE = os.urandom((6 << 20) + 17)  # over one part and several chunks
+on_a_server = pytest.mark.parametrize("place", ["s3", "postgresql"], indirect=True)
 
 
-@pytest.fixture(params=BACKENDS)
-def reopen(request, tmp_path):
-    return lambda: BACKENDS[request.param](tmp_path)
+@pytest.fixture(scope="module")
+def database():
+    with postgresql() as server:
+        yield server
 
 
-def test_an_object_is_there_whole_once_committed_and_not_before(reopen):
-    backend = reopen()
-    draft = backend.create("1.2")
-    draft.write(b"abc")
-    draft.write(b"def")
+class Place:
+    def __init__(self, kind, folder, server):
+        self.kind, self.folder, self.server = kind, folder, server
+        self.name = f"site_{uuid.uuid4().hex}"
+
+    def open(self, suffix=""):
+        return opened(self.kind, self.folder / f"data{suffix}", self.server, self.name + suffix)
+
+    def drafts(self):
+        if self.kind == "s3":
+            return len(self.server.held.multiparts)
+        if self.kind == "postgresql":
+            return len(self.server.run(f"SELECT id FROM {self.name}.objects WHERE name IS NULL"))
+        return len(list(self.folder.glob("**/incoming/*")))
+
+
+@pytest.fixture(params=KINDS)
+def place(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "ATTEMPTS", 1)  # with no pauses between them
+    kind = request.param
+    with s3_server() if kind == "s3" else contextlib.nullcontext() as server:
+        server = request.getfixturevalue("database") if kind == "postgresql" else server
+        yield Place(kind, tmp_path, server)
+
+
+def test_an_object_is_there_whole_once_committed_and_not_before(place):
+    backend = place.open()
+    draft = backend.create(KEY.name)
+    for at in range(0, len(LARGE), 700_001):
+        draft.write(LARGE[at : at + 700_001])
+    backend.tidy()
     with pytest.raises(FileNotFoundError):
-        backend.open("1.2")
-    draft.commit()
+        backend.open(KEY)
+    assert contents(backend) == {}
+    draft.commit(KEY)
     draft.discard()
-    assert list(reopen().names()) == ["1.2"]
-    with reopen().open("1.2") as stored:
+    draft.discard()
+    backend.tidy()
+    with place.open().open(KEY) as stored:
+        assert stored.seek(0, os.SEEK_END) == stored.tell() == len(LARGE)
+        for at, size in ((6 << 20, 99), (0, 96), ((1 << 20) - 3, 7), (3 << 20, 9), (7 << 20, 1)):
+            stored.seek(at)
+            assert stored.read(size) == LARGE[at : at + size]
         stored.seek(2)
-        assert stored.read() == b"cdef"
-    backend.delete("1.2")
-    backend.delete("1.2")
+        assert stored.read() == LARGE[2:]
+
+
+def test_objects_are_replaced_and_deleted_and_come_back(place):
+    backend = place.open()
+    put(backend, OTHER, b"stays")
+    for content in (b"first", b"", b"third"):
+        put(backend, KEY, content)
+        assert got(backend, KEY) == content
+        backend.tidy()
+        assert contents(backend) == {KEY.name: content, OTHER.name: b"stays"}
+    backend.delete(KEY)
+    backend.delete(KEY)
     with pytest.raises(FileNotFoundError):
-        backend.open("1.2")
+        backend.open(KEY)
+    assert contents(place.open()) == {OTHER.name: b"stays"}
+    put(backend, KEY, b"again")
+    backend.tidy()
+    assert got(backend, KEY) == b"again"
+    backend.delete_all([KEY, OTHER, Key("never")])
+    assert contents(backend) == {}
 
 
-def test_discarded_and_abandoned_drafts_leave_nothing(reopen, tmp_path):
-    backend = reopen()
-    discarded, abandoned = backend.create("1.2"), backend.create("1.3")
-    for draft in (discarded, abandoned):
-        draft.write(b"unfinished")
-    discarded.discard()
-    reopen()
-    assert not [p for p in tmp_path.rglob("*") if p.is_file() and b"unfinished" in p.read_bytes()]
+def test_any_uids_will_do_and_listings_go_past_a_page(place, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "PAGE", 3)
+    monkeypatch.setattr(rows, "PAGE", 3)
+    odd = ["", ".", "..", "../a/b", "%", "é \0", "9" * 300]
+    keys = [Key("mark-s3-1"), *(Key(f"1.{n}", uid, uid) for n, uid in enumerate(odd))]
+    backend = place.open()
+    for key in keys:
+        put(backend, key, key.name.encode())
+    backend.tidy()
+    assert all(got(backend, key) == key.name.encode() for key in keys)
+    assert contents(backend) == {key.name: key.name.encode() for key in keys}
+
+
+def test_a_discarded_draft_leaves_nothing(place):
+    draft = place.open().create(KEY.name)
+    draft.write(LARGE)
+    assert place.drafts() == 1
+    draft.discard()
+    assert place.drafts() == 0
+
+
+def test_threads_write_read_delete_and_tidy_at_once(place):
+    backend = place.open()
+
+    def work(number):
+        key = KEY._replace(name=f"1.{number}")
+        put(backend, key, bytes([number]) * 999)
+        if number % 5 == 0:
+            backend.tidy()
+        assert got(backend, key) == bytes([number]) * 999
+        if number % 2:
+            backend.delete(key)
+
+    with ThreadPoolExecutor(12) as pool:
+        list(pool.map(work, range(24)))
+    assert contents(backend) == {f"1.{n}": bytes([n]) * 999 for n in range(0, 24, 2)}
+
+
+def test_dropping_spares_a_neighbour_whose_name_begins_alike(place):
+    backend, neighbour = place.open(), place.open("_2")
+    put(backend, KEY, b"goes")
+    put(neighbour, KEY, b"stays")
+    backend.drop()
+    assert contents(place.open()) == {}
+    assert contents(neighbour) == {KEY.name: b"stays"}
+
+
+def test_a_newer_layout_is_refused_untouched(place):
+    def set_format(version):
+        text = b'{"format": %d}' % version
+        if place.kind == "postgresql":
+            place.server.run(f"UPDATE {place.name}.format SET version = {version}")
+        elif place.kind == "s3":
+            path = f"in/here/{place.name}/format.json"
+            place.server.moto.put_object(place.server.bucket, path, text)
+        else:
+            folder = "hdf5" if place.kind == "hdf5" else "objects"
+            (place.folder / "data" / folder / "format.json").write_bytes(text)
+
+    put(place.open(), KEY, b"kept")
+    set_format(2)
+    for use in (lambda b: put(b, KEY, b"x"), lambda b: b.delete(KEY), lambda b: b.drop(), contents):
+        with pytest.raises(NewerFormat):
+            use(place.open())
+    set_format(1)
+    assert contents(place.open()) == {KEY.name: b"kept"}
+
+
+@on_a_server
+def test_an_outage_is_refused_as_one_and_work_resumes(place):
+    backend = place.open()
+    put(backend, KEY, LARGE)
+    stored, draft = backend.open(KEY), backend.create(OTHER.name)
+    stored.seek(6 << 20)
+    draft.write(LARGE)
+    place.server.stop()
+    try:
+        for use in (
+            stored.read,
+            lambda: draft.commit(OTHER),
+            lambda: backend.open(OTHER),
+            lambda: backend.delete(KEY),
+            lambda: contents(place.open()),
+        ):
+            with pytest.raises(Refused, match="does not answer") as refusal:
+                use()
+            assert refusal.value.status == 503 and refusal.value.remedy
+            assert "127.0.0.1" not in refusal.value.message
+        draft.discard()
+    finally:
+        place.server.start()
+    with stored:
+        assert stored.read() == LARGE[6 << 20 :]
+    assert contents(backend) == {KEY.name: LARGE}
+
+
+@on_a_server
+def test_a_reader_never_gets_a_mixture_of_two_objects(place):
+    put(backend := place.open(), KEY, LARGE)
+    with backend.open(KEY) as stored:
+        put(backend, KEY, bytes(len(LARGE)))
+        stored.seek(6 << 20)
+        with pytest.raises(OSError, match="replaced"):
+            stored.read()
+
+
+@on_a_server
+def test_an_abandoned_draft_is_tidied_away_and_cannot_be_committed(place, monkeypatch):
+    backend = place.open()
+    put(backend, OTHER, b"stays")
+    (draft := backend.create(KEY.name)).write(LARGE)
+    (neighbours := place.open("_2").create(KEY.name)).write(LARGE)
+    monkeypatch.setattr(f"{type(backend).__module__}.ABANDONED_SECONDS", -60)
+    backend.tidy()
+    neighbours.commit(KEY)
+    assert place.drafts() == 0
+    with pytest.raises(Refused):
+        draft.commit(KEY)
+    draft.discard()
+    assert contents(backend) == {OTHER.name: b"stays"}
