@@ -24,6 +24,7 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/names.py
+	$(BIN)/python benchmarks/stores.py
 	$(BIN)/python benchmarks/containers.py
 	$(BIN)/python benchmarks/faults.py
 	$(BIN)/python benchmarks/guests.py
