@@ -12,7 +12,7 @@ from ..contract.files import make_folder
 
 
 class Corrupt(Problem):
-    def __init__(self, path: Path, error: sqlite3.DatabaseError) -> None:
+    def __init__(self, path: Path, error: Exception | str) -> None:
         super().__init__(f"cannot read {path}: {error}", "put back a copy of it from a backup")
 
 

@@ -1,0 +1,1 @@
+"""The graph engine: reports in Ladybug, an embedded database that speaks Cypher."""
