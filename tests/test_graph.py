@@ -2,12 +2,12 @@
 
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
@@ -69,10 +69,8 @@ def test_values_hang_from_their_patient_and_share_their_templates_structure(fill
 
 
 def test_neighbouring_values_share_a_slot_of_ladybugs_index(filled):
-    slots = rows(
-        filled, "MATCH (v:Value) RETURN v.position / 10, CAST(hash(v.key) AS INT64) % 65536"
-    )
-    assert {tuple(pair) for pair in slots} == {(0, 0), (1, 1)}
+    hashes = rows(filled, "MATCH (v:Value) RETURN hash(v.key) ORDER BY v.position")
+    assert [one % 2**32 for [one] in hashes] == [0] * 10 + [1] * 4
 
 
 def test_a_patient_goes_with_their_last_report(index):
@@ -87,12 +85,13 @@ TEXTS += ["[1]", '{"a": 1}']
 
 
 @pytest.mark.parametrize("more", [[], ["\x01"]], ids=["from a file", "as parameters"])
-def test_text_comes_back_exactly_from_a_large_batch(index, monkeypatch, more):
+def test_text_of_a_large_batch_is_on_the_disk_exactly(index, monkeypatch, more):
     monkeypatch.setattr(writing, "BULK_VALUES", 10)
-    index.apply(("1.1.1", exam(lesion("mass", 5))))
+    index.apply(("1.1.2", exam(lesion("mass", 5))))
     texts = [Item("TEXT", Code("T", "note"), text) for text in TEXTS + more]
     blank = Item("CODE", None, code=Code("T", "blank"))
     index.apply(("1.1.2", exam(*texts, blank, Item("NUM", None, "0.30000000000000004"))))
+    index.engine._graph.close()
     found = rows(
         index,
         """MATCH (:Report {sop_instance_uid: '1.1.2', date: ''})-[:ROOT]->()-[:HAS]->(v:Value)
@@ -121,24 +120,27 @@ def test_a_batch_is_taken_in_while_a_query_runs(index, monkeypatch):
 
 
 KILLED_BETWEEN_THE_STORES = """
-import os, pathlib, sys
-from test_graph import *
-index = Index(GraphEngine(pathlib.Path(sys.argv[1])))
-index.engine.reset("j")
-index.apply(("1.1.1", exam(lesion("mass", 30))))
+import os, pathlib, pickle, signal, sys
+from tesela_services.indexer.graph.engine import GraphEngine, SqliteEngine
 SqliteEngine.apply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-index.apply(("1.1.1", None), ("1.1.2", exam(lesion("mass", 30))))
+GraphEngine(pathlib.Path(sys.argv[1])).apply(pickle.load(sys.stdin.buffer))
 """
 
 
-def test_a_kill_between_the_two_stores_loses_and_doubles_nothing(tmp_path):
+def test_a_kill_between_the_two_stores_loses_and_doubles_nothing(tmp_path, monkeypatch):
+    changes = []
+    with opened(tmp_path) as graph:
+        graph.reset("j")
+        Index(graph).apply(("1.1.1", exam(lesion("mass", 30))))
+        monkeypatch.setattr(graph, "apply", changes.extend)
+        Index(graph).apply(("1.1.1", None), ("1.1.2", exam(lesion("mass", 30))))
     command = [sys.executable, "-c", KILLED_BETWEEN_THE_STORES, tmp_path]
-    assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
+    assert subprocess.run(command, input=pickle.dumps(changes)).returncode == -signal.SIGKILL
     with (tmp_path / "graph.lbug.wal").open("ab") as log:
         log.write(b"\x01\x02 a torn record")
     with opened(tmp_path) as graph:
         assert graph.position() == ("j", 1)
-        Index(graph).apply(("1.1.1", None), ("1.1.2", exam(lesion("mass", 30))))
+        graph.apply(changes)
     with opened(tmp_path) as graph:
         assert (graph.position(), Index(graph).uids(LARGE_MASS)) == (("j", 3), ["1.1.2"])
         assert rows(Index(graph), "MATCH (v:Value) RETURN count(*)") == [[5]]
@@ -264,6 +266,7 @@ def test_an_answer_is_cut_short_and_says_so(filled, monkeypatch):
 
 def test_a_query_stops_at_its_deadline(filled, monkeypatch):
     monkeypatch.setattr(engine, "QUERY_SECONDS", 0.2)
-    digits = " ".join(f"UNWIND [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] AS {name}" for name in "ghijklmnopq")
-    with pytest.raises(BadInput, match="cannot answer within 0.2 seconds"):
-        filled.engine.cypher(f"MATCH (v:Value) {digits} RETURN sum(v.number + g * q)")
+    every_choice = ", ".join(f"({name}:Value)" for name in "ghijklmn")
+    total = " + ".join(f"{name}.position" for name in "ghijklmn")
+    with pytest.raises(BadInput, match=r"cannot answer within 0\.2 seconds"):
+        filled.engine.cypher(f"MATCH {every_choice} RETURN sum({total})")

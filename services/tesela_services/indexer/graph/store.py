@@ -1,6 +1,5 @@
-"""The graph's file: its format, its transactions and its failures."""
+"""The graph's file: its format and its transactions."""
 
-import re
 import threading
 import time
 from collections.abc import Iterator
@@ -10,18 +9,16 @@ from typing import Any, NamedTuple, cast
 
 import ladybug
 
-from ...contract.errors import BadInput, NewerFormat, Problem, Refused
+from ...contract.errors import NewerFormat, Problem
 from ...contract.files import Record, make_folder, sync_folder
 from ...runtime.database import Corrupt
+from . import failures
 from .schema import FOLLOWING, TABLES
 
 _BUFFER_BYTES = 384 << 20  # of the indexer's 1 GB
 _MAX_BYTES = 256 << 30  # reserved as address space
 _LOG_BYTES = 4 << 20
-_DAMAGE = re.compile(r"corrupt|checksum|cannot read from file", re.IGNORECASE)
-_NO_ROOM = re.compile(r"no space left|quota exceeded|cannot write to file", re.IGNORECASE)
-_NO_MEMORY = re.compile(r"buffer manager|bad_alloc", re.IGNORECASE)
-_NO_ACCESS = re.compile(r"set lock|cannot open|permission denied|temporarily", re.IGNORECASE)
+_FOLLOW = "MATCH (f:Following) SET f.journal = $journal, f.line = $line, f.unused = $unused"
 
 
 class Format(Record):
@@ -87,9 +84,7 @@ class Store:
             try:
                 self._database = self._database or self._open()
             except (RuntimeError, MemoryError, IndexError, ValueError) as error:
-                if any(one.search(repr(error)) for one in (_NO_ROOM, _NO_MEMORY, _NO_ACCESS)):
-                    raise self._explained(error) from None
-                raise Corrupt(self._path, "it is damaged") from None
+                raise failures.in_opening(self._path, error) from None
             return self._database
 
     def _open(self) -> ladybug.Database:
@@ -128,35 +123,31 @@ class Store:
                 connection.execute("BEGIN TRANSACTION READ ONLY")
                 yield Session(connection, seconds)
         except (RuntimeError, TimeoutError, MemoryError) as error:
-            if isinstance(error, TimeoutError) or str(error).startswith("Interrupted"):
-                message = f"cannot answer within {seconds:g} seconds"
-                raise BadInput(message, "narrow the query") from None
-            if _NO_MEMORY.search(repr(error)):
-                message = "cannot answer within the indexer's memory"
-                raise BadInput(message, "narrow the query") from None
-            raise self._explained(error) from None
+            raise failures.in_reading(self._path, error, seconds) from None
 
     @contextmanager
-    def writing(self, then: Following) -> Iterator[Session]:
+    def writing(self, then: Following | None) -> Iterator[Session]:
+        """Without a place in the journal, it ends in a checkpoint: call it so only `alone`."""
         try:
             with ladybug.Connection(self._opened(), num_threads=1) as connection:
                 session = Session(connection)
                 session.run("BEGIN TRANSACTION")
                 yield session
-                session.run(
-                    """MATCH (f:Following)
-                       SET f.journal = $journal, f.line = $line, f.unused = $unused""",
-                    **then._asdict(),
-                )
+                if then:
+                    session.run(_FOLLOW, **then._asdict())
                 session.run("COMMIT")
-                self._following = then
+                self._following = then or self._following
                 with self.alone() as alone:
-                    if alone and self._log_bytes() > _LOG_BYTES:
+                    if not then or (alone and self._log_bytes() > _LOG_BYTES):
                         session.run("CHECKPOINT")
         except (RuntimeError, OSError, MemoryError) as error:
             # Only the file knows for sure how far it got.
             self.close()
-            raise self._explained(error) from None
+            raise failures.explained(self._path, error) from None
+
+    def follow(self, then: Following) -> None:
+        with self.writing(then):
+            pass
 
     @contextmanager
     def alone(self) -> Iterator[bool]:
@@ -171,19 +162,6 @@ class Store:
 
     def _log_bytes(self) -> int:
         return sum(log.stat().st_size for log in self._path.parent.glob(f"{self._path.name}.wal*"))
-
-    def _explained(self, error: Exception) -> Problem:
-        """Without Ladybug's words, which can quote a value."""
-        text, failed = repr(error), f"cannot use {self._path.name}"
-        if _DAMAGE.search(text):
-            return Corrupt(self._path, "it is damaged")
-        if _NO_ROOM.search(text):
-            return Refused(507, f"{failed}: its disk is full", "free some space")
-        if _NO_MEMORY.search(text):
-            return Refused(503, f"{failed}: it is out of memory", "let running queries end")
-        kind = re.match(r"\w+( \w+)? exception|", str(error))
-        cause = (kind and kind[0]) or type(error).__name__
-        return Refused(500, f"{failed}: {cause}", "check the service's disk, and its free space")
 
     def erase(self) -> None:
         with self.reader:
