@@ -34,8 +34,7 @@ class GraphEngine:
     def reset(self, journal: str) -> None:
         if self._graph.following().unused:
             self._graph.erase()
-        with self._graph.writing(Following(journal, 0, 0)):
-            pass
+        self._graph.follow(Following(journal, 0, 0))
         self._tags.reset(journal)
 
     def apply(self, changes: Sequence[Change]) -> None:

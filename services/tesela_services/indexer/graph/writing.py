@@ -1,7 +1,6 @@
 """Takes reports into the graph, and out of it."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -30,21 +29,33 @@ def apply(store: Store, changes: Sequence[Change]) -> None:
         if attributes and change.report and not is_probe(attributes["StudyInstanceUID"]):
             batch.add(attributes, change.report)
     then = Following(before.journal, changes[-1].position, batch.unused)
-    with ExitStack() as stack:
-        large = batch.unused - before.unused >= BULK_VALUES and _fits_a_file(batch)
-        bulk = large and stack.enter_context(store.alone())
-        with store.writing(then) as session:
-            if before.unused and _remove(session, latest):
-                bulk = False  # COPY goes past the transaction's own record of deleted keys.
-            batch.add_shared(
-                _absent(session, PATIENT, batch.patients),
-                _absent(session, STRUCTURE, batch.structures),
-            )
-            for table in TABLES:
-                if (columns := batch.columns(table))[0] and bulk:
-                    _copy(session, table, columns, store.bulk_file)
-                else:
-                    _create(session, table, columns)
+    if batch.unused - before.unused >= BULK_VALUES and _fits_a_file(batch):
+        with store.alone() as alone:
+            if alone:
+                _load(store, latest, batch, then)
+                return
+    with store.writing(then) as session:
+        if before.unused:
+            _remove(session, latest)
+        for table in _filled(session, batch):
+            _create(session, table, batch.columns(table))
+
+
+def _load(store: Store, instances: Iterable[str], batch: Batch, then: Following) -> None:
+    """What COPY adds is durable only after a checkpoint, so the line moves on after that."""
+    with store.writing(then._replace(line=store.following().line)) as session:
+        _remove(session, instances)
+    with store.writing(None) as session:
+        for table in _filled(session, batch):
+            _copy(session, table, batch.columns(table), store.bulk_file)
+    store.follow(then)
+
+
+def _filled(session: Session, batch: Batch) -> list[Table]:
+    batch.add_shared(
+        _absent(session, PATIENT, batch.patients), _absent(session, STRUCTURE, batch.structures)
+    )
+    return [table for table in TABLES if batch.columns(table)[0]]
 
 
 def _each(session: Session, rows: Iterable[object], statement: str) -> Iterator[list[Any]]:
@@ -63,12 +74,12 @@ def _absent(session: Session, table: Nodes, keys: Collection[str]) -> list[str]:
     return [key for key in keys if key not in there]
 
 
-def _remove(session: Session, instances: Iterable[str]) -> bool:
-    """With their patients, where these have no other report. Returns whether there were any."""
+def _remove(session: Session, instances: Iterable[str]) -> None:
+    """With their patients, where these have no other report."""
     report = f"MATCH {REPORT.by_key('r', 'row')}"
     shown = "r.sop_instance_uid, r.patient, r.position, r.last"
     if not (gone := list(_each(session, instances, f"{report} RETURN {shown}"))):
-        return False
+        return
     uids = {uid for uid, *_ in gone}
     owned = session.rows(
         """MATCH (p:Patient)-[:HAS_REPORT]->(r:Report) WHERE p.id IN $ids
@@ -80,7 +91,6 @@ def _remove(session: Session, instances: Iterable[str]) -> bool:
     _for_each(session, keys, f"MATCH {VALUE.by_key('v', 'row')} DETACH DELETE v")
     _for_each(session, uids, f"{report} DETACH DELETE r")
     _for_each(session, patients, f"MATCH {PATIENT.by_key('p', 'row')} DETACH DELETE p")
-    return True
 
 
 def _create(session: Session, table: Table, columns: Columns) -> None:
@@ -91,7 +101,8 @@ def _create(session: Session, table: Table, columns: Columns) -> None:
     else:
         # Without the WITH, Ladybug scans both tables instead of looking up the keys.
         statement = f"""MATCH {table.source.by_key("a", "row[1]")} WITH a, row
-                        MATCH {table.target.by_key("b", "row[2]")} CREATE (a)-[:{table.name}]->(b)"""
+                        MATCH {table.target.by_key("b", "row[2]")}
+                        CREATE (a)-[:{table.name}]->(b)"""
     # As text, since a list has one type and a parameter cannot be as large as a key.
     texts = ([None if cell is None else str(cell) for cell in column] for column in columns)
     _for_each(session, map(list, zip(*texts, strict=True)), statement)
@@ -123,9 +134,13 @@ def _copy(session: Session, table: Table, columns: Columns, path: Path) -> None:
 def _fields(kind: str, column: list[Cell]) -> Iterable[str]:
     if kind == "UINT64":
         return cast(list[str], column)
-    if kind == "STRING":
-        return map(cache(_quoted), column)
-    return ("" if cell is None else str(cell) for cell in column)
+    if kind == "INT64":
+        return map(str, column)
+    return map(cache(_quoted if kind == "STRING" else _number), column)
+
+
+def _number(number: Cell) -> str:
+    return "" if number is None else str(number)
 
 
 def _quoted(text: Cell) -> str:
