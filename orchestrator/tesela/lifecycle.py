@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE
+from tesela_services.contract.stores import OWN_REPLICA
 
 from .actions import Actions
 from .apply import apply
@@ -31,7 +32,7 @@ from .state import Home
 from .targets import Provider, Target, target_kinds
 from .trust import Root
 
-_KEEPERS = ("archive", "authority", "templates")
+_KEEPERS = ("archive", "authority", "templates", "database")
 
 
 class Survey(NamedTuple):
@@ -175,7 +176,8 @@ async def _settle(federation: Federation, report: Report) -> None:
     state, inventory = federation.home.require(), federation.state.spec.inventory
     failed = [step for step in report.steps if report.outcomes[step.id].state != "done"]
     unstarted = {str(step.ref) for step in failed if step.action in STARTS} - set(state.keepers)
-    keepers = {str(i) for i in federation.desired.instances if i.managed and i.role in _KEEPERS}
+    own = (i for i in federation.desired.instances if i.managed and i.service != OWN_REPLICA)
+    keepers = {str(i) for i in own if i.role in _KEEPERS}
     changes: dict[str, object] = {"keepers": tuple(sorted(keepers - unstarted))}
     if not any(step.action == "remove" for step in failed):
         used = inventory.targets()

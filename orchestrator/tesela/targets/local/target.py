@@ -16,6 +16,7 @@ from tesela_services.contract.config import CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, read_if_present, write_whole
 from tesela_services.contract.names import Ref, dialled
+from tesela_services.contract.packages import programs_of
 
 from ... import ports
 from ...desired import Instance, Zone
@@ -66,6 +67,12 @@ class LocalTarget:
         wanted = (instance.description.stores.get(store.kind) for store in instance.config.stores)
         for component in optional(filter(None, wanted)):
             require_installed(component, instance)
+        for package in instance.description.packages if instance.description.module else ():
+            if not programs_of(package):
+                raise Problem(
+                    f"cannot start {instance}: {package} is not installed on this machine",
+                    f"install it, for example with `apt-get install {package}`",
+                )
 
     def _process(self, ref: Ref) -> Process | None:
         path = self._folder(ref) / units.PROCESS
