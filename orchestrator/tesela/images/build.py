@@ -76,14 +76,15 @@ class Builder:
                 raise
             except Problem:
                 why = f"The base image {recipe.base} cannot be pulled"
-        tag = f"tesela/base:{content_hash(*debian.ALWAYS, *recipe.packages)}"
+        hooks = debian.hooks_for(recipe.packages)
+        tag = f"tesela/base:{content_hash(*debian.ALWAYS, *recipe.packages, *hooks)}"
         if self._engine.image(tag):
             self._tell(f"{why}; using {tag}, which mmdebstrap built earlier.")
             return tag
         self._tell(f"{why}; building a base from this machine's Debian sources with mmdebstrap.")
         with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
             try:
-                debian.bootstrap(tar := Path(scratch, "base.tar"), recipe.packages)
+                debian.bootstrap(tar := Path(scratch, "base.tar"), recipe.packages, hooks)
             except Problem as problem:
                 other = (
                     "set `image` in its description" if recipe.packages else f"set {BASE_VARIABLE}"

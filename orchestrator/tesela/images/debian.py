@@ -11,6 +11,23 @@ from .components import run_tool
 ALWAYS = ("python3", "libstdc++6")  # the second for numpy and the pixel decoders
 _REMEDY = "on Debian 12 or later, run `apt-get update` and `apt-get install mmdebstrap`"
 _LEFT_OUT = ("/usr/share/man/*", "/usr/share/info/*", "/usr/share/locale/*", "/usr/share/doc/*")
+# By package: a file that keeps it from setting up a server of its own as it is installed.
+RESTRAINTS = {
+    "postgresql": (
+        "/etc/postgresql-common/createcluster.d/tesela.conf",
+        "create_main_cluster = false",
+    )
+}
+
+
+def hooks_for(packages: Iterable[str]) -> list[str]:
+    """For mmdebstrap, so that an image holds no server's data and no key that was made for one."""
+    hooks = [
+        f'--setup-hook=mkdir -p "$1"{Path(file).parent} && echo {line} >"$1"{file}'
+        for file, line in (RESTRAINTS[one] for one in packages if one in RESTRAINTS)
+    ]
+    keyless = r'find "$1"/etc/ssl \( -name "*snakeoil*" -o -lname "*snakeoil*" \) -delete'
+    return hooks and [*hooks, f"--customize-hook={keyless}"]
 
 
 def _sources(suite: str) -> list[str]:

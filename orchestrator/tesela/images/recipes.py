@@ -8,9 +8,9 @@ from tesela_services import __version__
 
 from ..shipped import HEALTH_SCRIPT, service_sources, shipped
 from ..spec.description import Description
-from ..spec.load import built_in
+from ..spec.load import shipped_descriptions
 from .components import components, content_hash
-from .debian import ALWAYS
+from .debian import ALWAYS, hooks_for
 
 DEFAULT_BASE = "python:3.11-slim-bookworm"
 BASE_VARIABLE = "TESELA_BASE_IMAGE"
@@ -33,7 +33,7 @@ def code_of(description: Description) -> dict[str, bytes]:
     """Its own package and the shared ones. A change to another service leaves its image alone."""
     if not description.module:
         return {}
-    modules = {one.module for one in built_in().values()} - {description.module}
+    modules = {one.module for one in shipped_descriptions().values()} - {description.module}
     others = tuple(f"{module.replace('.', '/')}/" for module in modules if module)
     return {name: text for name, text in service_sources().items() if not name.startswith(others)}
 
@@ -51,7 +51,7 @@ class Recipe:
 
     @property
     def foundation(self) -> str:
-        start = self.packages or (self.base,)
+        start = (*self.packages, *hooks_for(self.packages)) or (self.base,)
         return f"tesela/layer:{content_hash(*start, *ALWAYS, dockerfile('foundation'))}"
 
     @property

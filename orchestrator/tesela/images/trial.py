@@ -27,7 +27,7 @@ from ..plan import Step
 from ..routing import LOOPBACK
 from ..spec.description import Description
 from ..spec.inventory import Inventory
-from ..spec.load import Spec, built_in
+from ..spec.load import Spec, shipped_descriptions
 from ..state import Home
 
 STAGES = ("starts and passes check", "stops cleanly on SIGTERM", "data survives a restart")
@@ -61,7 +61,10 @@ def container_trial(
     places: dict[str, Any] = {CENTRE: {"services": []}, _SITE: {"services": []}}
     for name, description in own.items():
         places[_SITE if description.runs_at(centre=False) else CENTRE]["services"].append(name)
-    if any(built_in()[name].only_with_links for name in images.keys() - own.keys()):
+    ours = [shipped_descriptions()[name] for name in images.keys() - own.keys()]
+    if any(one.role == "database" for one in ours):
+        places[_SITE] |= {"indexer": {"engine": "postgresql"}, "postgresql": {"replica": True}}
+    if any(one.only_with_links for one in ours):
         places[CENTRE]["relay"], places[_SITE]["link"] = {"listen": LOOPBACK}, {}
     own = {name: one.model_copy(update={"image": images[name]}) for name, one in own.items()}
     built = {name: images[name] for name in images.keys() - own.keys()}

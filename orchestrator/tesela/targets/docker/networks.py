@@ -22,16 +22,23 @@ class Networks:
     def of_site(self, site: str) -> str:
         return self._labels.name(site)
 
+    def way_out(self, site: str) -> str:
+        """For a hidden service with a server outside. The federation's would show it to all."""
+        return self._labels.name(site, "out")
+
     def existing(self) -> dict[str, dict[str, str]]:
         """By name: each one's `Subnet` and `Gateway`."""
         with self._engine.doing("list networks") as api:
             found: list[Any] = api.networks(filters=self._labels.filters())
         return {network["Name"]: _addresses(network) for network in found}
 
-    def ensure(self, sites: Iterable[str]) -> None:
+    def ensure(self, sites: Iterable[str], dialling: Iterable[str] = ()) -> None:
         existing = self.existing()
-        for site in (None, *sites):
-            if (name := self.of_site(site) if site else self.federation) not in existing:
+        wanted: dict[str, str | None] = {self.federation: None}
+        wanted |= {self.of_site(site): site for site in sites}
+        wanted |= {self.way_out(site): site for site in dialling}
+        for name, site in wanted.items():
+            if name not in existing:
                 try:
                     self._create(name, site)
                 except Unreachable:
@@ -48,9 +55,9 @@ class Networks:
             free = self._free(self._subnet, _SITE_PREFIX if site else _FEDERATION_PREFIX)
             ipam = IPAMConfig(pool_configs=[IPAMPool(str(free), gateway=str(free[1]))])
         with self._engine.doing(f"make the network {name}") as api:
-            labels = self._labels.of(site)
+            labels, closed = self._labels.of(site), bool(site and name == self.of_site(site))
             api.create_network(
-                name, ipam=ipam, internal=bool(site), labels=labels, check_duplicate=True
+                name, ipam=ipam, internal=closed, labels=labels, check_duplicate=True
             )
 
     def _free(self, subnet: str, prefix: int) -> ipaddress.IPv4Network | ipaddress.IPv6Network:

@@ -20,7 +20,7 @@ from ...images.recipes import HOME, USER, VOLUME, Recipe, base_image
 from ...routing import is_loopback
 from ...spec.description import Description, ImageName
 from ...spec.fields import Name, Network, Section, unknown
-from ...spec.load import built_in
+from ...spec.load import shipped_descriptions
 from .. import Found, Owner
 from .labels import DIGEST, NETWORKS, Labels, ref_of
 from .networks import Networks
@@ -37,8 +37,8 @@ class DockerOptions(Section):
 
     @model_validator(mode="after")
     def _known_services(self) -> Self:
-        for name in self.images.keys() - built_in().keys():
-            raise unknown("service", name, list(built_in()), "images", name)
+        for name in self.images.keys() - shipped_descriptions().keys():
+            raise unknown("service", name, list(shipped_descriptions()), "images", name)
         return self
 
 
@@ -121,7 +121,8 @@ class DockerTarget:
         for name in (one for one in images if isinstance(one, str)):
             pull(self._engine, name)
         Builder(self._engine, tell).ensure([one for one in images if isinstance(one, Recipe)])
-        self._networks.ensure(dict.fromkeys(instance.site for instance in instances))
+        sites = dict.fromkeys(instance.site for instance in instances)
+        self._networks.ensure(sites, {one.site for one in instances if _dials_out(one)})
 
     def start(self, instance: Instance) -> None:
         name, networks = self._name(instance), self._networks.existing()
@@ -150,6 +151,8 @@ class DockerTarget:
     def _aliases(self, instance: Instance) -> dict[str, str]:
         """Its networks, with its name on each. Ports are published through the first."""
         wide = {} if instance.hidden else {self._networks.federation: federation_alias(instance)}
+        if _dials_out(instance):
+            wide = {self._networks.way_out(instance.site): instance.service}
         return wide | {self._networks.of_site(instance.site): site_alias(instance)}
 
     def _create(self, instance: Instance) -> None:
@@ -261,6 +264,7 @@ class DockerTarget:
     def settle(self) -> None:
         sites = {found.site for found in self.observe() if found.state != "retired"}
         needed = {self._networks.of_site(site) for site in sites}
+        needed |= {self._networks.way_out(site) for site in sites}
         if sites:
             needed.add(self._networks.federation)
         self._networks.remove(self._networks.existing().keys() - needed)
@@ -277,6 +281,10 @@ class DockerTarget:
             for volume in api.volumes(filters=ours)["Volumes"] or ():
                 api.remove_volume(volume["Name"])
         self._networks.remove(self._networks.existing())
+
+
+def _dials_out(instance: Instance) -> bool:
+    return instance.hidden and any(store.is_outside for store in instance.config.stores)
 
 
 def _found(container: dict[str, Any]) -> Found:
