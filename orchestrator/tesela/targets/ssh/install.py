@@ -16,6 +16,7 @@ from tesela_services.contract.files import write_whole
 
 from ...images.components import Platform
 from ...images.software import PREINSTALLED, archives, current_software, software_for
+from . import packages
 from .route import Hop, as_config
 
 INSTALL_SECONDS = 1800
@@ -30,6 +31,7 @@ def install(
     pins: Path,
     platform: Platform,
     components: Collection[str],
+    system: Mapping[str, Any],
     names: Mapping[str, str],
     work: Path,
     tell: Callable[[str], None],
@@ -54,8 +56,10 @@ def install(
     shutil.rmtree(work, ignore_errors=True)
     write_whole(work / "ssh_config", as_config(hops, pins).encode())
     write_whole(work / "ansible.cfg", b"")
+    fetched = work / "packages"
     variables = {
         **names,
+        **packages.variables(system, host, fetched),
         "tesela_software": software_for(platform, current_software(components)),
         "tesela_preinstalled": PREINSTALLED,
         # Paths are the user's, and must not be taken for templates.
@@ -96,6 +100,7 @@ def install(
             ),
         }
         status, _ = Runner(config, event_handler=on_event).run()
+    shutil.rmtree(fetched, ignore_errors=True)
     if status != "successful":
         cause = failures[0] if failures else f"Ansible ended as {status}"
         raise Problem(f"cannot install on {host}: {cause.strip()}", f"its output is under {work}")

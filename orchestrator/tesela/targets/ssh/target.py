@@ -14,6 +14,7 @@ from tesela_services.contract.caller import Way
 from tesela_services.contract.config import CONFIG
 from tesela_services.contract.errors import Problem, Unreachable
 from tesela_services.contract.names import Ref, dialled
+from tesela_services.contract.packages import PLACES
 
 from ... import preflight
 from ...desired import Instance, Zone
@@ -160,7 +161,10 @@ class SshTarget:
         work = self._folder / f"ansible-{content_hash(called or self._connection.name)[:8]}"
         pins, host = self._folder / "known_hosts", called or self._hops[-1].host
         components = {name for one in instances for name in one.description.software}
-        install(self._hops, host, pins, self._platform, components, names, work, tell)
+        own = (one.description for one in instances if one.description.module)
+        places = {package: PLACES[package] for one in own for package in one.packages}
+        system = self._ask("look for programs", "packages", places) if places else {"missing": []}
+        install(self._hops, host, pins, self._platform, components, system, names, work, tell)
 
     def start(self, instance: Instance) -> None:
         description = instance.description

@@ -7,6 +7,7 @@
 
 import contextlib
 import errno
+import glob
 import json
 import os
 import platform
@@ -70,6 +71,17 @@ class Host:
             "free": min(shutil.disk_usage(folder).free for folder in ("/var/lib", "/opt")),
             "time": time.time(),
         }
+
+    def packages(self, places: dict[str, list[str]]) -> dict[str, Any]:
+        """Those whose programs are in none of their places, and how the host can get them."""
+        missing = [name for name, its in places.items() if not any(map(glob.glob, its))]
+        apt, status, release = bool(shutil.which("apt-get")), "", ""
+        if missing and not apt:
+            with contextlib.suppress(OSError):
+                release = platform.freedesktop_os_release().get("VERSION_CODENAME", "")
+                status = Path("/var/lib/dpkg/status").read_text(errors="replace")
+        kind = [release, platform.machine()]
+        return {"missing": missing, "apt": apt, "status": status, "kind": kind}
 
     def obstacle(self, service: str, ports: dict[str, list[Any]], program: str) -> list[str]:
         """The first thing that would keep it from starting: its name, and what is wrong."""

@@ -1,4 +1,8 @@
 # Readies a host for one VO. It is given only names that Tesela made, and no secret.
 - hosts: all
   gather_facts: false
-  roles: [service_user, software, units]
+  roles:
+    - service_user
+    - {role: packages, when: tesela_packages | length > 0}
+    - software
+    - units
