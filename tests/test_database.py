@@ -11,7 +11,11 @@ import psutil
 import psycopg
 import pytest
 
-from harness import eventually, lacking, running
+from containers import container_of, docker, inspect, require_docker
+from harness import Vo, eventually, lacking, running
+from tesela.engine import Engine
+from tesela.images.contents import read_images
+from tesela.images.inspection import CHECKS
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.packages import programs_of
 from tesela_services.database import output
@@ -112,8 +116,57 @@ def test_no_value_reaches_the_log_from_a_worker_or_in_a_long_line():
         entries = [output.entry(line, started=True) async for line in output.lines(stream)]
         return [entry[1] for entry in entries if entry]
 
-    text = (
-        f'22P02 ERROR:  invalid: "{"Peris" * 50000}\n\tPeris"\nPeris\n'
+    text = f'22P02 ERROR:  invalid: "{"Peris" * 50000}\n\tPeris"\nPeris\n'
     text += "53100 session ERROR:  full\n"
-    )
     assert asyncio.run(logged(text)) == ["ERROR in a query (SQLSTATE 22P02)", "full"]
+
+
+def are_healthy(vo):
+    services = vo.services()
+    return all(services[one]["state"] == "healthy" for one in (PRIMARY, REPLICA))
+
+
+@pytest.mark.long
+@pytest.mark.timeout(1800)
+def test_containers_run_the_server_on_the_sites_network_and_only_an_outside_one_is_dialled(vo):
+    require_docker()
+    vo.env["THEIRS"] = "postgresql://me@127.0.0.1:1/absent"
+    outside = "b: {indexer: {engine: postgresql}, postgresql: {url_env: THEIRS}}"
+    file = vo.write(f"a: {SITE % ''}", outside, extra="target: docker")
+    shown = vo.run("up", file, "--yes", status=None)
+    assert are_healthy(vo), shown.stdout + shown.stderr
+
+    def closed(service):
+        networks = inspect(container_of(vo, service))["NetworkSettings"]["Networks"]
+        return sorted(inspect(name)["Internal"] for name in networks)
+
+    assert closed(PRIMARY) == closed(REPLICA) == closed("a/indexer") == [True]
+    assert closed("b/indexer") == [False, True]
+    server = container_of(vo, PRIMARY)
+    [image] = read_images(Engine(), [inspect(server)["Image"]]).values()
+    assert not any(check(image) for check in CHECKS.values())
+    assert not any(path.endswith("/PG_VERSION") for path in image.paths)
+    docker("kill", server)
+    docker("start", server)
+    eventually(lambda: are_healthy(vo), 90)
+    docker("stop", server)
+    assert inspect(server)["State"]["ExitCode"] == 0
+
+
+@pytest.mark.long
+@pytest.mark.timeout(1800)
+def test_a_host_without_apt_gets_the_programs_and_runs_them_in_the_sandbox(lan, tmp_path):
+    host = lan.host()
+    with Vo(tmp_path) as vo:
+        file = vo.write(f"a: {SITE % ''}", extra=f"target: {json.dumps(host.choice)}")
+        shown = vo.run("up", file, "--yes", status=None)
+        assert are_healthy(vo), shown.stdout + shown.stderr
+        assert "packages installed with dpkg" in shown.stdout
+        assert host.sh("pg_lsclusters --no-header") == ""
+        old = vo.pids()[PRIMARY]
+        host.sh(f"kill -9 {old}")
+        eventually(lambda: are_healthy(vo) and vo.pids()[PRIMARY] != old, 90)
+        vo.run("down")
+        assert "database system is shut down" in host.sh("journalctl --no-pager --lines=60")
+        assert "packages installed" not in vo.run("up", file, "--yes", status=None).stdout
+        assert are_healthy(vo)
