@@ -15,6 +15,9 @@ from botocore.loaders import Loader
 
 from aws_doubles import ACCOUNT, LABEL, PUBLIC_KEY, REGION, declared_by, seal, the
 from tesela.images.vm import repository
+from tesela.resolve import Givens, resolve, software_key, wanted_ports
+from tesela.spec.inventory import Inventory
+from tesela.spec.load import Former, Spec
 from tesela.targets.aws import amis, lookup, works
 from tesela.targets.aws.account import listed
 from tesela.targets.aws.machine import Ec2Machine
@@ -22,7 +25,9 @@ from tesela.targets.aws.options import AwsOptions
 from tesela.targets.aws.records import RECORD, MachineRecord
 from tesela.targets.aws.stacks import Change
 from tesela.targets.machine import Needs, Plot
+from tesela.targets.machine.needs import needs_of
 from tesela_services.contract.errors import BadInput, Problem, Unreachable
+from tesela_services.contract.stores import Store
 
 pytestmark = pytest.mark.xdist_group("aws")
 LOADER = Loader()
@@ -166,6 +171,31 @@ def cloud(endpoint, tmp_path, monkeypatch):
     made.debian = made.publish("debian-13-amd64-20260101-1", datetime(2026, 1, 1))
     monkeypatch.setattr(works, "Stack", made.stack)
     return made
+
+
+def test_storage_is_told_of_its_bucket_and_keeps_it_until_it_has_moved_out(cloud):
+    def desired(backend, *former):
+        sites = {"peset": {"storage": {"backend": backend}}}
+        spec = Spec(inventory=Inventory.model_validate({"vo": "x", "sites": sites}), former=former)
+        services = [one for site in ("centre", "peset") for one in spec.services_at(site).values()]
+        givens = Givens(
+            ca="ca",
+            ports={key: 20000 + n for n, (key, _) in enumerate(wanted_ports(spec))},
+            software={software_key("local", one): "1" for one in services},
+            zones={"local": cloud.machine().zone()},
+        )
+        found = resolve(spec, givens)
+        needs = needs_of(found.instances, AwsOptions(region=REGION))
+        return needs.buckets, found.playing("archive")["peset"].config.settings.get("own_bucket")
+
+    assert desired("s3") == (("peset",), None)
+    cloud.made(needs=NEEDS.model_copy(update={"buckets": ("peset",)}))
+    [bucket] = cloud.s3.list_buckets()["Buckets"]
+    told = ("peset",), {"bucket": bucket["Name"], "region": REGION}
+    assert desired("s3") == told
+    old = Former(site="peset", role="archive", store=Store(kind="s3"))
+    assert desired("filesystem", old) == told
+    assert desired("filesystem") == ((), None)
 
 
 def test_a_machine_is_planned_made_switched_and_destroyed_with_the_network_last(cloud):

@@ -135,6 +135,8 @@ def test_the_role_reaches_only_the_objects_of_the_buckets_in_use(with_buckets):
     statements = json.loads(the(with_buckets, "RolePolicy").inputs["policy"])["Statement"]
     assert {(a, r) for s in statements for a in s["Action"] for r in s["Resource"]} == {
         ("s3:ListBucket", "arn:aws:s3:::peset"),
+        ("s3:ListBucketMultipartUploads", "arn:aws:s3:::peset"),
+        ("s3:ListMultipartUploadParts", "arn:aws:s3:::peset/*"),
         ("s3:GetObject", "arn:aws:s3:::peset/*"),
         ("s3:PutObject", "arn:aws:s3:::peset/*"),
         ("s3:DeleteObject", "arn:aws:s3:::peset/*"),

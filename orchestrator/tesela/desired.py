@@ -29,6 +29,8 @@ class Zone(Model):
     forwarded: bool = False
     # How many times longer than usual things may take there.
     patience: int = 1
+    # By site: the `bucket` that was made for it, and its `region`.
+    buckets: dict[str, dict[str, str]] = {}
 
 
 class Instance(Ref):

@@ -144,6 +144,9 @@ def _instance(
         key: Template(text).substitute(values) for key, text in description.settings.items()
     } | {key: value for key, value in chosen.items() if key not in {f"{p}_port" for p in ports}}
     values |= {f"settings.{key}": str(value) for key, value in settings.items()}
+    # Its libraries tell whether it uses S3, or has yet to move out of it.
+    if "s3" in description.software and (bucket := routing.zone(ref).buckets.get(me.site)):
+        settings["own_bucket"] = bucket
     values |= {f"ports.{port}": str(number) for port, number in ports.items()}
     for need in needs:
         for port in routing.ports(need):

@@ -13,6 +13,7 @@ from ..machine import Needs, Opening
 SSH_PORT = 22
 SHARED = "_shared"  # stands for the machine in the tags of what all use; no place has this name
 DATA = "data"  # the data volume's name, in the program and in its tags
+BUCKET_OF = "bucket of "  # and a site: the output with its bucket's name
 
 _CORES = (2, 4, 8, 16, 32, 48, 64, 96, 128)
 # By family: the MiB of a core, and its price relative to the others.

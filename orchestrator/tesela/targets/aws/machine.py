@@ -65,7 +65,11 @@ class Ec2Machine:
         return Works(self._plot, self._options, self._account)
 
     def zone(self) -> Zone:
-        return Zone(host=record.address if (record := self._record) else None)
+        if not (record := self._record):
+            return Zone()
+        names = record.bucket_names.items()
+        buckets = {site: {"bucket": name, "region": record.region} for site, name in names}
+        return Zone(host=record.address, buckets=buckets)
 
     def power(self) -> Power:
         with self._asked_to("look at"):

@@ -6,7 +6,7 @@ import pulumi
 import pulumi_aws as aws
 
 from ..machine.userdata import user_data
-from .blueprint import DATA, Blueprint, Ground
+from .blueprint import BUCKET_OF, DATA, Blueprint, Ground
 
 SYSTEM_GB = 20
 _ANYWHERE = "0.0.0.0/0"
@@ -142,6 +142,7 @@ def _bucket(blueprint: Blueprint, site: str, there: pulumi.ResourceOptions) -> A
         tags=blueprint.marks.tags("bucket") | {"tesela:site": site},
         opts=there.merge(pulumi.ResourceOptions(retain_on_delete=True)),
     )
+    pulumi.export(BUCKET_OF + site, bucket.id)
     private = aws.s3.BucketPublicAccessBlock(
         site,
         bucket=bucket.id,
@@ -192,12 +193,14 @@ def _access_to_buckets(blueprint: Blueprint, there: pulumi.ResourceOptions) -> A
         tags=marks.tags("role"),
         opts=there,
     )
-    on_objects = ["s3:GetObject", "s3:PutObject", "s3:DeleteObject", "s3:AbortMultipartUpload"]
+    on_objects = ["s3:GetObject", "s3:PutObject", "s3:DeleteObject"]
+    on_objects += ["s3:AbortMultipartUpload", "s3:ListMultipartUploadParts"]
+    on_buckets = ["s3:ListBucket", "s3:ListBucketMultipartUploads"]
     aws.iam.RolePolicy(
         "buckets",
         role=role.id,
         policy=_policy(
-            {"Effect": "Allow", "Action": ["s3:ListBucket"], "Resource": arns},
+            {"Effect": "Allow", "Action": on_buckets, "Resource": arns},
             {
                 "Effect": "Allow",
                 "Action": on_objects,

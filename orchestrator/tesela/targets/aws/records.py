@@ -28,3 +28,4 @@ class MachineRecord(Record):
     instance: str | None = None
     volume: str | None = None
     address: str | None = None
+    bucket_names: dict[str, str] = {}  # by site

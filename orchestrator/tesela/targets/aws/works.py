@@ -11,7 +11,16 @@ from tesela_services.contract.errors import BadInput, Problem
 from ..machine import Needs, Plot
 from . import amis, lookup, program, sweep
 from .account import Account, Thing
-from .blueprint import DATA, SHARED, Blueprint, Ground, Marks, instance_type_for, rules_for
+from .blueprint import (
+    BUCKET_OF,
+    DATA,
+    SHARED,
+    Blueprint,
+    Ground,
+    Marks,
+    instance_type_for,
+    rules_for,
+)
 from .options import AwsOptions
 from .records import RECORD, MachineRecord, NetworkRecord
 from .stacks import Change, Stack
@@ -172,7 +181,8 @@ class Works:
         self._note(amis=self._record.amis | {key: ami})
         blueprint = replace(blueprint, ami=ami, vpc_id=made["vpc_id"], subnet_id=made["subnet_id"])
         made = self._stack().up(f"make the machine {name}", partial(program.machine, blueprint))
-        self._note(**made)
+        names = {site: made.pop(BUCKET_OF + site) for site in blueprint.buckets}
+        self._note(**made, bucket_names=names)
         sweep.strays(self._account, self._marks, made["instance"], made["address"])
         if grows:
             switch_off()  # The guest grows its file system when it boots.

@@ -21,7 +21,8 @@ def needs_of(instances: Sequence[Instance], options: MachineOptions) -> Needs:
         buckets=tuple(
             one.site
             for one in instances
-            if any(store.kind == "s3" and not store.bucket for store in one.config.stores)
+            if (one.role == "archive" and "own_bucket" in one.config.settings)
+            or any(store.kind == "s3" and not store.bucket for store in one.config.stores)
         ),
     )
 
