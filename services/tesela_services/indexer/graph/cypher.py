@@ -15,7 +15,7 @@ from .store import Session
 MAX_ROWS = 10_000
 MAX_BYTES = 16 << 20
 # What goes wrong with a value. Ladybug's words for it can quote that value.
-_ON_A_VALUE = re.compile(r"(Conversion|Overflow|Runtime) exception(?!.*corrupt)", re.DOTALL)
+_ON_A_VALUE = re.compile(r"(Conversion|Overflow|Runtime) exception(?!.*be corrupted)", re.DOTALL)
 
 Answer = tuple[list[str], list[list[JsonValue]], bool]
 
