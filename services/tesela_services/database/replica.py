@@ -40,8 +40,12 @@ class Follower:
     def __init__(self, node: Node, folder: Folder, programs: Programs) -> None:
         self._node, self._folder, self._programs = node, folder, programs
         self._origin, self._source = folder.cluster / _ORIGIN, node.data / "source"
-        self._astray = False
-        self.trouble = ""
+        self._astray, self._idle_looks = False, 0
+
+    @property
+    def trouble(self) -> str:
+        """Not at the first look, when the primary may only just be back."""
+        return "it does not receive the primary's changes" if self._idle_looks > 1 else ""
 
     @property
     def _conninfo(self) -> str:
@@ -85,10 +89,10 @@ class Follower:
             await asyncio.sleep(_LOOK_SECONDS)
             try:
                 primary = await self._look()
-            except Problem as problem:
-                self.trouble = problem.message
+            except Problem:
+                self._idle_looks = 0  # The primary's own status says what is wrong with it.
                 continue
-            self.trouble = "" if primary.streaming else "it does not receive the primary's changes"
+            self._idle_looks = 0 if primary.streaming else self._idle_looks + 1
             if self._astray and read_if_present(self._origin) == primary.system.encode():
                 write_whole(self._origin, b"")
             if self._is_lost(primary) or source != self._conninfo:
