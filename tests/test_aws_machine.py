@@ -176,13 +176,15 @@ def cloud(endpoint, tmp_path, monkeypatch):
 def test_storage_is_told_of_its_bucket_and_keeps_it_until_it_has_moved_out(cloud):
     def desired(backend, *former):
         sites = {"peset": {"storage": {"backend": backend}}}
-        spec = Spec(inventory=Inventory.model_validate({"vo": "x", "sites": sites}), former=former)
+        target = {"kind": "aws", "region": REGION, "machine": "peset"}
+        inventory = Inventory.model_validate({"vo": "x", "target": target, "sites": sites})
+        spec, key = Spec(inventory=inventory, former=former), inventory.target_of("peset").key
         services = [one for site in ("centre", "peset") for one in spec.services_at(site).values()]
         givens = Givens(
             ca="ca",
-            ports={key: 20000 + n for n, (key, _) in enumerate(wanted_ports(spec))},
-            software={software_key("local", one): "1" for one in services},
-            zones={"local": cloud.machine().zone()},
+            ports={port: 20000 + n for n, (port, _) in enumerate(wanted_ports(spec))},
+            software={software_key(key, one): "1" for one in services},
+            zones={key: cloud.machine().zone()},
         )
         found = resolve(spec, givens)
         needs = needs_of(found.instances, AwsOptions(region=REGION))
