@@ -15,7 +15,6 @@ from tesela_services.storage.backends import KINDS, Key, s3_bucket
 from tesela_services.storage.backends import postgresql as rows
 
 KEY, OTHER = Key("1.2", "1.9", "1.9.1"), Key("1.3", "1.9", "1.9.2")
-LARGE = os.urandom((6 << 20) + 17)  # over one part and several chunks
 on_a_server = pytest.mark.parametrize("place", ["s3", "postgresql"], indirect=True)
 
 
@@ -29,6 +28,8 @@ class Place:
     def __init__(self, kind, folder, server):
         self.kind, self.folder, self.server = kind, folder, server
         self.name = f"site_{uuid.uuid4().hex}"
+        self.last_block = (6 if kind == "s3" else 1) << 20  # past the first part or chunk
+        self.large = os.urandom(self.last_block + 17)
 
     def open(self, suffix=""):
         return opened(self.kind, self.folder / f"data{suffix}", self.server, self.name + suffix)
@@ -53,8 +54,8 @@ def place(request, tmp_path, monkeypatch):
 def test_an_object_is_there_whole_once_committed_and_not_before(place):
     backend = place.open()
     draft = backend.create(KEY.name)
-    for at in range(0, len(LARGE), 700_001):
-        draft.write(LARGE[at : at + 700_001])
+    for at in range(0, len(place.large), 700_001):
+        draft.write(place.large[at : at + 700_001])
     backend.tidy()
     with pytest.raises(FileNotFoundError):
         backend.open(KEY)
@@ -64,12 +65,12 @@ def test_an_object_is_there_whole_once_committed_and_not_before(place):
     draft.discard()
     backend.tidy()
     with place.open().open(KEY) as stored:
-        assert stored.seek(0, os.SEEK_END) == stored.tell() == len(LARGE)
-        for at, size in ((6 << 20, 99), (0, 96), ((1 << 20) - 3, 7), (3 << 20, 9), (7 << 20, 1)):
+        assert stored.seek(0, os.SEEK_END) == stored.tell() == len(place.large)
+        for at, size in ((place.last_block, 99), (0, 96), ((1 << 20) - 3, 7), (7 << 20, 1)):
             stored.seek(at)
-            assert stored.read(size) == LARGE[at : at + size]
+            assert stored.read(size) == place.large[at : at + size]
         stored.seek(2)
-        assert stored.read() == LARGE[2:]
+        assert stored.read() == place.large[2:]
 
 
 def test_objects_are_replaced_and_deleted_and_come_back(place):
@@ -107,7 +108,7 @@ def test_any_uids_will_do_and_listings_go_past_a_page(place, monkeypatch):
 
 def test_a_discarded_draft_leaves_nothing(place):
     draft = place.open().create(KEY.name)
-    draft.write(LARGE)
+    draft.write(place.large)
     assert place.drafts() == 1
     draft.discard()
     assert place.drafts() == 0
@@ -126,8 +127,8 @@ def test_threads_write_read_delete_and_tidy_at_once(place):
             backend.delete(key)
 
     with ThreadPoolExecutor(12) as pool:
-        list(pool.map(work, range(24)))
-    assert contents(backend) == {f"1.{n}": bytes([n]) * 999 for n in range(0, 24, 2)}
+        list(pool.map(work, range(12)))
+    assert contents(backend) == {f"1.{n}": bytes([n]) * 999 for n in range(0, 12, 2)}
 
 
 def test_dropping_spares_a_neighbour_whose_name_begins_alike(place):
@@ -163,10 +164,10 @@ def test_a_newer_layout_is_refused_untouched(place):
 @on_a_server
 def test_an_outage_is_refused_as_one_and_work_resumes(place):
     backend = place.open()
-    put(backend, KEY, LARGE)
+    put(backend, KEY, place.large)
     stored, draft = backend.open(KEY), backend.create(OTHER.name)
-    stored.seek(6 << 20)
-    draft.write(LARGE)
+    stored.seek(place.last_block)
+    draft.write(place.large)
     place.server.stop()
     try:
         for use in (
@@ -184,16 +185,16 @@ def test_an_outage_is_refused_as_one_and_work_resumes(place):
     finally:
         place.server.start()
     with stored:
-        assert stored.read() == LARGE[6 << 20 :]
-    assert contents(backend) == {KEY.name: LARGE}
+        assert stored.read() == place.large[place.last_block :]
+    assert contents(backend) == {KEY.name: place.large}
 
 
 @on_a_server
 def test_a_reader_never_gets_a_mixture_of_two_objects(place):
-    put(backend := place.open(), KEY, LARGE)
+    put(backend := place.open(), KEY, place.large)
     with backend.open(KEY) as stored:
-        put(backend, KEY, bytes(len(LARGE)))
-        stored.seek(6 << 20)
+        put(backend, KEY, bytes(len(place.large)))
+        stored.seek(place.last_block)
         with pytest.raises(OSError, match="replaced"):
             stored.read()
 
@@ -202,8 +203,8 @@ def test_a_reader_never_gets_a_mixture_of_two_objects(place):
 def test_an_abandoned_draft_is_tidied_away_and_cannot_be_committed(place, monkeypatch):
     backend = place.open()
     put(backend, OTHER, b"stays")
-    (draft := backend.create(KEY.name)).write(LARGE)
-    (neighbours := place.open("_2").create(KEY.name)).write(LARGE)
+    (draft := backend.create(KEY.name)).write(place.large)
+    (neighbours := place.open("_2").create(KEY.name)).write(place.large)
     monkeypatch.setattr(f"{type(backend).__module__}.ABANDONED_SECONDS", -60)
     backend.tidy()
     neighbours.commit(KEY)

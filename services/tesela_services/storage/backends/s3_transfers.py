@@ -26,8 +26,8 @@ class Upload:
     """A part waits in a nameless file, since 128 of them would not fit in memory."""
 
     def __init__(self, bucket: Bucket, path: str, scratch: Path, check: Callable[[], None]) -> None:
-        self._bucket, self._path, self._scratch, self._check = bucket, path, scratch, check
-        self._id = ""
+        self._bucket, self._path, self._check = bucket, path, check
+        self._scratch, self._id = str(scratch), ""
         self._parts: list[dict[str, object]] = []
         self._begin_part()
 
