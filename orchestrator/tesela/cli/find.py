@@ -21,6 +21,9 @@ from .query import blaming_input
 def find(
     name: Annotated[str, typer.Option(help="Part of the name, or a pattern with * and ?.")] = "",
     fuzzy: Annotated[bool, typer.Option("--fuzzy", help="Names like it, the best first.")] = False,
+    text: Annotated[
+        str, typer.Option(metavar="WORDS", help="Words that are all in one image's tags or report.")
+    ] = "",
     patient_id: Annotated[str, typer.Option("--patient-id", "--id", help="The whole ID.")] = "",
     modality: Annotated[str, typer.Option(help="Such as MG, or CT,MR.")] = "",
     since: Annotated[str, typer.Option("--from", help="The first study date, as 2024-01-31.")] = "",
@@ -53,13 +56,16 @@ def find(
     }
     match |= dict(one.split("=", 1) for one in tag or ())
     match = {key: value.encode(errors="replace").decode() for key, value in match.items()}
+    text = text.encode(errors="replace").decode()
 
     async def ask() -> Answer:
         async with opened(Home.of(vo)) as federation:
             sites = tuple(federation.known_source(one) for one in site or ())
             source = await federation.searcher(sites)
             groups = tuple(federation.known_group(one) for one in group or ())
-            query = Query(match=match, fuzzy=fuzzy, limit=limit + 1, sites=sites, groups=groups)
+            query = Query(
+                match=match, fuzzy=fuzzy, text=text, limit=limit + 1, sites=sites, groups=groups
+            )
             with blaming_input():
                 return await SearchClient(federation.caller, source).search(query)
 

@@ -22,6 +22,7 @@ class Query(Model):
     match: dict[str, str] = {}  # by keyword or by path
     include: tuple[str, ...] = ()  # more attributes to return, or "all"
     fuzzy: bool = False
+    text: str = ""  # words that must all occur in one object
     offset: int = Field(default=0, ge=0, le=MAX_WINDOW)
     limit: int = Field(default=1000, ge=1, le=MAX_WINDOW + 1)
     sites: tuple[str, ...] = ()
@@ -32,7 +33,7 @@ class Match(Model):
     site: str
     attributes: Attributes
     more: list[Value] = []
-    score: float = 0.0  # of a fuzzy name
+    score: float = 0.0  # of a fuzzy name, plus that of a text where the engine ranks
 
 
 class Answer(Model):

@@ -16,9 +16,10 @@ from .resources import Resource
 
 
 def note_search(audit: Audit, who: Who, query: Query, matches: int) -> None:
-    """By which attributes, and never for which values."""
+    """By which attributes, and never for which values or words."""
     if not is_probe(query.match.get("StudyInstanceUID", "")):
-        keys = ", ".join(sorted(key for key, value in query.match.items() if value))
+        used = sorted(key for key, value in query.match.items() if value)
+        keys = ", ".join([*used, "text"] if query.text.strip() else used)
         audit.note(who, "search", f"{query.level} by {keys or 'nothing'}", matches)
 
 

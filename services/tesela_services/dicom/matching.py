@@ -13,6 +13,7 @@ from ..contract.part10 import is_uid
 from ..contract.reports.content import CONTENT
 from ..contract.searches import Match, Query
 from ..contract.tree import NUMERIC, SINGLE, number
+from .words import asked_words
 
 MAX_PATTERN = 1024
 MAX_LIST = 1000
@@ -70,6 +71,7 @@ class Criteria:
     # All must hold in one object, and those within one sequence in one item of it.
     tags: dict[str, str]
     like: str  # a patient's name, to be matched by `names.similarity`
+    words: tuple[str, ...]  # all must occur in one object, which need not be the one of `tags`
 
 
 def comparable(vr: str, value: str) -> Comparable:
@@ -112,7 +114,7 @@ def criteria(query: Query) -> Criteria:
             tags[_STANDS_FOR.get(key, key)] = value
         else:
             raise BadInput(f"cannot search on {key[:64]} at the {query.level} level")
-    return Criteria(fixed, tags, like)
+    return Criteria(fixed, tags, like, asked_words(query.text))
 
 
 def condition(name: str, vr: str, value: str) -> Condition:

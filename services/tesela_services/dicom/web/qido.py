@@ -31,7 +31,7 @@ _PATHS: dict[str, Level] = {
     "/studies/{study}/instances": "instance",
     "/studies/{study}/series/{series}/instances": "instance",
 }
-_OPTIONS = ("limit", "offset", "includefield", "fuzzymatching", "site", "group", "accept")
+_OPTIONS = ("limit", "offset", "includefield", "fuzzymatching", "text", "site", "group", "accept")
 
 
 def routes(
@@ -102,6 +102,7 @@ def _query(level: Level, request: web.Request) -> Query:
         match=match | {key: uid for key, uid in within if uid},
         include=(*_listed(request, "includefield"), *match),
         fuzzy=request.query.get("fuzzymatching", "").lower() == "true",
+        text=" ".join(request.query.getall("text", ())),
         offset=offset,
         limit=limit,
         sites=tuple(name.lower() for name in _listed(request, "site")),

@@ -1,0 +1,145 @@
+"""A query as SQL."""
+
+import json
+from collections.abc import Mapping
+
+from ...contract.attributes import BY_KEYWORD, LEVELS, UID_OF, visible_at
+from ...contract.indexing import Allowed
+from ...contract.probes import PROBE_ROOT
+from ...contract.searches import Level, Match, Query
+from ...dicom import names
+from ...dicom.matching import Condition, criteria
+from . import terms
+from .levels import TABLE_OF, column_of
+from .session import Session
+
+FULL_SCORE = 10_000  # In SQL a score is a whole number, so that every database sorts it alike.
+# The objects that have a query's words, by id, with their scores.
+Ranked = Mapping[int, int] | None
+
+_OF_PATIENT = "(SELECT count(*) FROM study p {} WHERE p.parent = study.parent)"
+_SERIES, _INSTANCES = "JOIN series s ON s.parent = p.id", "JOIN instance i ON i.parent = s.id"
+_DERIVED = {
+    "NumberOfPatientRelatedStudies": _OF_PATIENT.format(""),
+    "NumberOfPatientRelatedSeries": _OF_PATIENT.format(_SERIES),
+    "NumberOfPatientRelatedInstances": _OF_PATIENT.format(f"{_SERIES} {_INSTANCES}"),
+    "ModalitiesInStudy": """(SELECT {joined} FROM (
+        SELECT DISTINCT s.Modality AS m FROM series s
+        WHERE s.parent = study.id AND s.Modality != '' ORDER BY m
+    ) modalities)""",
+    "NumberOfStudyRelatedSeries": "(SELECT count(*) FROM series s WHERE s.parent = study.id)",
+    "NumberOfStudyRelatedInstances": f"""(SELECT count(*) FROM series s {_INSTANCES}
+        WHERE s.parent = study.id)""",
+    "NumberOfSeriesRelatedInstances": "(SELECT count(*) FROM instance WHERE parent = series.id)",
+}
+_JOIN = {
+    "study": "study",
+    "series": "JOIN series ON series.parent = study.id",
+    "instance": "JOIN instance ON instance.parent = series.id",
+}
+# The object whose other tags stand for a row: its first, of those that matched if any had to.
+_FIRST = {
+    "study": f"(SELECT min(i.id) FROM series s {_INSTANCES} WHERE s.parent = study.id)",
+    "series": "(SELECT min(id) FROM instance WHERE parent = series.id)",
+    "instance": "instance.id",
+}
+_OWNER = {"study": "s.parent", "series": "s.id", "instance": "i.id"}
+# These take the places of the tables, for a user who may not see every report.
+_VISIBLE = """WITH instance AS NOT MATERIALIZED (
+        SELECT * FROM {0}instance WHERE template IS NULL OR template IN {1}
+    ), series AS NOT MATERIALIZED (
+        SELECT * FROM {0}series s WHERE EXISTS (SELECT 1 FROM instance WHERE parent = s.id)
+    ), study AS NOT MATERIALIZED (
+        SELECT * FROM {0}study s WHERE EXISTS (SELECT 1 FROM series WHERE parent = s.id)
+    ) """
+
+
+def search(db: Session, query: Query, allowed: Allowed, ranked: Ranked = None) -> list[Match]:
+    visible = [one.keyword for one in visible_at(query.level)]
+    derived = [keyword for keyword in visible if keyword in _DERIVED]
+    included = None if query.level == "instance" and "all" in query.include else query.include
+    hiding = "" if allowed is None else _VISIBLE.format(db.beneath, db.listed(allowed))
+    rows = db.run(hiding + _statement(db, query, derived, ranked))
+    more = terms.values_of(db, {row[0] for row in rows}, included) if query.include else {}
+    matches = []
+    for instance, score, *rest in rows:
+        found = {key: str(value or "") for key, value in zip(derived, rest, strict=False)}
+        for shown in rest[len(derived) :]:
+            found |= json.loads(shown)
+        attributes = {keyword: found[keyword] for keyword in visible}
+        others = more.get(instance, [])
+        matches.append(Match(site="", attributes=attributes, more=others, score=score / FULL_SCORE))
+    return matches
+
+
+def _statement(db: Session, query: Query, derived: list[str], ranked: Ranked) -> str:
+    """A row is an object that stands for it, its score, the `derived`, and each level's values."""
+    wanted, table = criteria(query), TABLE_OF[query.level]
+    tables = LEVELS[: LEVELS.index(table) + 1]
+    joins, scores = [_JOIN[one] for one in tables], []
+    tests = [_test(db, keyword, test) for keyword, test in wanted.fixed.items()]
+    first = _FIRST[table] if query.include else "0"
+    if UID_OF["study"] not in wanted.fixed:
+        start = f"substr(study.StudyInstanceUID, 1, {len(PROBE_ROOT)})"
+        tests.append(f"{start} != {db.bind(PROBE_ROOT)}")
+    if ranked is not None:
+        joins.append(_hits("worded", table, db.scored(ranked, "bigint")))
+        first, scores = "worded.earliest", ["worded.score"]
+    elif wanted.words:
+        joins.append(_hits("worded", table, _unranked(terms.worded(db, wanted.words))))
+        first = "worded.earliest"
+    if wanted.tags:
+        joins.append(_hits("tagged", table, _unranked(terms.matching(db, wanted.tags))))
+        first = "tagged.earliest"
+    if wanted.like:
+        joins.append(f"JOIN {_alike(db, wanted.like)} alike ON study.PatientName = alike.key")
+        scores.append("alike.value")
+    score = " + ".join(scores) or "0"
+    best_first = f"{score} DESC, " if scores else ""
+    found = f"{' '.join(joins)} WHERE {' AND '.join(tests)}"
+    order = best_first + ", ".join(_order(db, one) for one in tables)
+    if query.level == "patient":
+        found = f"""(SELECT study.id, {first} AS earliest, {score} AS score, row_number() OVER (
+                PARTITION BY study.parent ORDER BY {best_first} study.id
+            ) AS place FROM {found}) best JOIN study ON study.id = best.id WHERE best.place = 1"""
+        first, score = "best.earliest", "best.score"
+        order = "best.score DESC, study.PatientID, study.parent"
+    counted = (_DERIVED[keyword].format(joined=db.joined) for keyword in derived)
+    columns = ", ".join([first, score, *counted, *(f"{one}.shown" for one in tables)])
+    return f"""SELECT {columns} FROM {found}
+        ORDER BY {order} LIMIT {db.bind(query.limit)} OFFSET {db.bind(query.offset)}"""
+
+
+def _order(db: Session, table: Level) -> str:
+    if table == "study":
+        return "study.StudyDate DESC, study.StudyInstanceUID, study.id"
+    return f"{db.in_order.format(table, f'{table.title()}Number')}, {table}.{UID_OF[table]}"
+
+
+def _unranked(instances: str) -> str:
+    return f"(SELECT DISTINCT instance AS key, 0 AS value FROM ({instances}) found)"
+
+
+def _hits(name: str, table: Level, scored: str) -> str:
+    """A row has the score of its best object. The CROSS JOIN has SQLite start from the hits."""
+    return f"""JOIN (
+        SELECT {_OWNER[table]} AS owner, min(i.id) AS earliest, max(h.value) AS score
+        FROM {scored} h CROSS JOIN instance i CROSS JOIN series s
+        WHERE i.id = h.key AND s.id = i.parent GROUP BY {_OWNER[table]}
+    ) {name} ON {name}.owner = {table}.id"""
+
+
+def _alike(db: Session, asked: str) -> str:
+    """Only the names that share a key with it are scored."""
+    keys = db.listed(names.search_keys(asked))
+    near = db.run(f"SELECT DISTINCT name FROM name_key WHERE key IN {keys}")
+    scores = {name: round(names.similarity(asked, name) * FULL_SCORE) for [name] in near}
+    return db.scored({name: score for name, score in scores.items() if score}, "text")
+
+
+def _test(db: Session, keyword: str, test: Condition) -> str:
+    if keyword == "ModalitiesInStudy":
+        holds = db.test("s.Modality", test)
+        return f"EXISTS (SELECT 1 FROM series s WHERE s.parent = study.id AND {holds})"
+    column = f"{TABLE_OF[BY_KEYWORD[keyword].level]}.{column_of(keyword)}"
+    return db.test(_DERIVED.get(keyword, column), test)
