@@ -1,30 +1,41 @@
 """What every index engine must do."""
 
+import contextlib
+import random
 import re
 
 import pytest
-from hypothesis import given
 from hypothesis import strategies as st
 
-from engines import opened
-from tesela_services.contract.attributes import BY_KEYWORD, path_of
+from engines import for_examples, opened
+from tesela_services.contract.attributes import BY_KEYWORD, UID_OF, path_of
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
+from tesela_services.contract.reports.codes import Code
+from tesela_services.contract.reports.content import Content, Item
+from tesela_services.contract.reports.facts import report_of
 from tesela_services.contract.searches import Query
 from tesela_services.indexer.engine import KINDS
 
 
 class Index:
     def __init__(self, engine):
-        self.engine = engine
+        self.engine, self._waiting = engine, None
 
-    def change(self, instance, attributes, values=()):
-        position = self.engine.position()[1] + 1
-        change = Change(position=position, instance=instance, attributes=attributes, values=values)
-        self.engine.apply([change])
+    @contextlib.contextmanager
+    def batch(self):
+        self._waiting = waiting = []
+        yield
+        self._waiting, start = None, self.engine.position()[1] + 1
+        self.engine.apply([Change(position=at, **one) for at, one in enumerate(waiting, start)])
 
-    def add(self, uid, *values, **attributes):
+    def change(self, instance, attributes, values=(), report=None):
+        with self.batch() if self._waiting is None else contextlib.nullcontext():
+            found = {"attributes": attributes, "values": values, "report": report}
+            self._waiting.append({"instance": instance, **found})
+
+    def add(self, uid, *values, report=None, **attributes):
         """`1.2.3` is instance 3 of series 1.2 of study 1."""
         series = uid.rpartition(".")[0]
         uids = {
@@ -34,12 +45,16 @@ class Index:
         }
         known = (uids | attributes).items()
         own = [(path_of(BY_KEYWORD[key]), "", BY_KEYWORD[key].vr, text) for key, text in known]
-        self.change(uid, uids | attributes, [*own, *values])
+        self.change(uid, uids | attributes, [*own, *values], report)
 
     def rows(self, level="study", fuzzy=False, **match):
         return [
             m.attributes for m in self.engine.search(Query(level=level, match=match, fuzzy=fuzzy))
         ]
+
+    def by_text(self, text, level="instance", allowed=None, **match):
+        found = self.engine.search(Query(level=level, text=text, match=match), allowed)
+        return [one.attributes[UID_OF.get(level, "PatientID")] for one in found]
 
     def instances(self, match):
         return [row["SOPInstanceUID"] for row in self.rows("instance", **match)]
@@ -87,18 +102,22 @@ def test_names_match_in_any_case_and_script(index):
 TEXT = "aB%_[]'\"-"
 
 
-@given(
-    ids=st.lists(st.text(TEXT, min_size=1, max_size=4), max_size=5),
-    pattern=st.text(TEXT + "**??", min_size=1, max_size=4),
-)
-def test_only_star_and_question_mark_are_wildcards(index, ids, pattern):
-    index.engine.reset("j")
-    for study, value in enumerate(ids):
-        index.add(f"{study}.1.1", PatientID=value)
-    rule = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
-    assert index.studies(PatientID=pattern) == [
-        str(n) for n, v in enumerate(ids) if re.fullmatch(rule, v)
-    ]
+def test_only_star_and_question_mark_are_wildcards(index):
+    @for_examples(
+        index,
+        40,
+        ids=st.lists(st.text(TEXT, min_size=1, max_size=4), max_size=5),
+        pattern=st.text(TEXT + "**??", min_size=1, max_size=4),
+    )
+    def check(ids, pattern):
+        index.engine.reset("j")
+        with index.batch():
+            for study, value in enumerate(ids):
+                index.add(f"{study}.1.1", PatientID=value)
+        rule = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+        assert index.studies(PatientID=pattern) == [
+            str(n) for n, v in enumerate(ids) if re.fullmatch(rule, v)
+        ]
 
 
 def test_modalities_and_counts_stay_current(index):
@@ -162,31 +181,38 @@ VALUES = st.sets(
 )
 
 
-@given(
-    objects=st.lists(VALUES, max_size=5),
-    asked=st.dictionaries(st.sampled_from(PATHS), st.sampled_from("xy"), min_size=1),
-    gone=st.integers(0, 5),
-)
-def test_keys_in_a_sequence_must_hold_in_one_item_however_values_are_shared(
-    index, objects, asked, gone
-):
-    index.engine.reset("j")
-    for number, values in enumerate(objects):
-        items = {
-            (p, "".join(f"000{n}" for n in at[: p.count(".")]), "SH", text)
-            for p, at, text in values
-        }
-        index.add(f"1.1.{number}", *items)
-    index.change(f"1.1.{gone}", None)
-
-    def holds(values, item):
-        there = {(path, at[: path.count(".")], text) for path, at, text in values}
-        return all((path, item[: path.count(".")], text) in there for path, text in asked.items())
-
-    fitting = (
-        n for n, values in enumerate(objects) if any(holds(values, at) for at in ("00", "01", "10"))
+def test_keys_in_a_sequence_must_hold_in_one_item_however_values_are_shared(index):
+    @for_examples(
+        index,
+        60,
+        objects=st.lists(VALUES, max_size=5),
+        asked=st.dictionaries(st.sampled_from(PATHS), st.sampled_from("xy"), min_size=1),
+        gone=st.integers(0, 5),
     )
-    assert index.instances(asked) == [f"1.1.{number}" for number in fitting if number != gone]
+    def check(objects, asked, gone):
+        index.engine.reset("j")
+        for numbers in (range(len(objects))[:2], range(len(objects))[2:]):
+            with index.batch():
+                for number in numbers:
+                    items = {
+                        (p, "".join(f"000{n}" for n in at[: p.count(".")]), "SH", text)
+                        for p, at, text in objects[number]
+                    }
+                    index.add(f"1.1.{number}", *items)
+        index.change(f"1.1.{gone}", None)
+
+        def holds(values, item):
+            there = {(path, at[: path.count(".")], text) for path, at, text in values}
+            return all(
+                (path, item[: path.count(".")], text) in there for path, text in asked.items()
+            )
+
+        fitting = (
+            n
+            for n, values in enumerate(objects)
+            if any(holds(values, at) for at in ("00", "01", "10"))
+        )
+        assert index.instances(asked) == [f"1.1.{number}" for number in fitting if number != gone]
 
 
 def test_a_fuzzy_name_is_found_however_it_is_spelled_and_the_best_comes_first(index):
@@ -209,3 +235,99 @@ def test_a_fuzzy_name_is_found_however_it_is_spelled_and_the_best_comes_first(in
     assert like("Delacruz") == ["De la Cruz^Eva"]
     assert like("Petorva") == ["PETROVA^ANNA"]
     assert like("Zhukova Anna") == like("!") == []
+
+
+def test_rows_sort_by_their_bytes_and_numbers_come_before_what_is_none(index):
+    with index.batch():
+        for at, (patient, number) in enumerate(
+            zip("baBé_", ["x", "10", "", "9", "X"], strict=True)
+        ):
+            index.add(f"1.1.{at}", InstanceNumber=number)
+            index.add(f"2{at}.1.1", PatientID=patient)
+        index.add("3.1.1", PatientID="a")
+    assert index.instances({"StudyInstanceUID": "1"}) == [f"1.1.{at}" for at in (3, 1, 2, 4, 0)]
+    patients = [(r["PatientID"], r["NumberOfPatientRelatedStudies"]) for r in index.rows("patient")]
+    assert patients == [("", "1"), ("B", "1"), ("_", "1"), ("a", "2"), ("b", "1"), ("é", "1")]
+
+
+def test_a_value_of_any_length_is_kept_and_matched_whole(index):
+    long = random.Random(0).randbytes(5000).hex()
+    report = report_of(Content(Item("TEXT", Code("T", long), long), patient=long, template=long))
+    everywhere = dict.fromkeys(["PatientName", "PatientID", "AccessionNumber", "StudyDate"], long)
+    index.add("1.1.1", ("00204000", "", "LT", long), report=report, **everywhere)
+    index.add("2.1.1", ("00204000", "", "LT", long[:900]))
+    assert index.instances({"00204000": long[:900]}) == ["2.1.1"]
+    assert index.instances({"00204000": long[:899]}) == index.studies(PatientID="a\0b") == []
+    assert index.instances({"00204000": f"*{long[-20:]}", "PatientID": f"*{long[-9:]}"}) == [
+        "1.1.1"
+    ]
+    [match] = index.engine.search(Query(match={"PatientID": "?*"}, include=("00204000",)))
+    assert (match.attributes["StudyDate"], match.more) == (long, [("00204000", "", "LT", long)])
+
+
+def saying(text, template=""):
+    finding = Item("CODE", Code("T", "f", "Finding"), code=Code("T", "c", "Spiculated"))
+    root = Item("CONTAINER", None, children=[finding, Item("TEXT", None, text)])
+    return report_of(Content(root, template=template))
+
+
+def test_words_are_found_in_one_object_at_each_level_and_with_other_keys(index):
+    with index.batch():
+        index.add("1.1.1", ("00180050", "", "DS", "77"), PatientName="MUÑOZ^Ana", PatientID="m")
+        index.add("1.2.1", report=saying("Lesión, 山田"), PatientName="MUÑOZ^Ana", PatientID="m")
+        index.add("2.1.1", report=saying("lesion", "theirs"), StudyDescription="left")
+        index.add("2.2.1", SeriesDescription="right")
+        index.add(f"{new_probe_uid()}.1.1", report=saying("lesion"))
+    found = [index.by_text("munoz LESION", level) for level in ("patient", *UID_OF)]
+    assert found == [["m"], ["1"], ["1.2"], ["1.2.1"]]
+    assert sorted(index.by_text("finding spiculated")) == ["1.2.1", "2.1.1"]
+    assert index.by_text("lesion", allowed=("",)) == index.by_text('-"田*') == ["1.2.1"]
+    assert index.by_text("lesion", "study", **{"00180050": "77"}) == ["1"]
+    assert index.by_text("lesion", "study", StudyDescription="left") == ["2"]
+    for text in ("left right", "left OR right", "lesi", "77"):
+        assert index.by_text(text, "study") == [], text
+    assert index.by_text("left", "study", allowed=()) == []
+    with pytest.raises(BadInput, match="no letter or digit"):
+        index.by_text("*")
+
+
+SPELLINGS = {
+    "Mass": "mass",
+    "MÄSS": "mass",
+    "massive": "massive",
+    "Йод": "иод",
+    "5": "5",
+    "OR": "or",
+}
+WORDS = st.sampled_from(list(SPELLINGS))
+PHRASES = st.lists(WORDS, max_size=2)
+
+
+def test_a_search_by_text_finds_what_a_plain_scan_does(index):
+    objects = st.tuples(PHRASES, PHRASES | st.none())
+    changes = st.tuples(st.sampled_from(["1.1.1", "1.1.2", "1.1.3", "2.1.1"]), objects | st.none())
+
+    @for_examples(
+        index,
+        24,
+        batches=st.lists(st.lists(changes, min_size=3, max_size=6), min_size=1, max_size=3),
+        queries=st.lists(st.lists(WORDS, min_size=1, max_size=2), min_size=4, max_size=4),
+        between=st.sampled_from([" ", "^", "_", ": ", "%'"]),
+    )
+    def check(batches, queries, between):
+        index.engine.reset("j")
+        stored = {}
+        for batch in batches:
+            with index.batch():
+                for uid, found in batch:
+                    tag, prose = found or ([], None)
+                    stored[uid] = {SPELLINGS[word] for word in tag + (prose or [])}
+                    if found:
+                        report = None if prose is None else saying(between.join(prose))
+                        index.add(uid, ("00204000", "", "LT", between.join(tag)), report=report)
+                    else:
+                        index.change(uid, None)
+        for asked in queries:
+            wanted = {SPELLINGS[word] for word in asked}
+            expected = sorted(uid for uid, words in stored.items() if wanted <= words)
+            assert sorted(index.by_text(between.join(asked))) == expected

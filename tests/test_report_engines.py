@@ -4,10 +4,9 @@ import operator
 from collections import Counter
 
 import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from engines import opened
+from engines import for_examples, opened
 from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
 from tesela_services.contract.reports.codes import Code
@@ -222,26 +221,28 @@ def expected(stored, query):
     return len(found), page[: query.get("limit")], dict(counts)
 
 
-@settings(max_examples=25)
-@given(
-    batches=st.lists(
-        st.lists(
-            st.tuples(st.integers(1, 7).map("1.1.{}".format), REPORTS | REPORTS | st.none()),
-            min_size=3,
-            max_size=6,
+def test_an_engine_answers_as_a_walk_of_the_trees(index):
+    @for_examples(
+        index,
+        24,
+        batches=st.lists(
+            st.lists(
+                st.tuples(st.integers(1, 7).map("1.1.{}".format), REPORTS | REPORTS | st.none()),
+                min_size=3,
+                max_size=6,
+            ),
+            min_size=1,
+            max_size=2,
         ),
-        min_size=1,
-        max_size=2,
-    ),
-    queries=st.lists(QUERIES, min_size=8, max_size=8),
-)
-def test_an_engine_answers_as_a_walk_of_the_trees(index, batches, queries):
-    index.engine.reset("j")
-    stored = {}
-    for batch in batches:
-        index.apply(*batch)
-        stored |= batch
-    for query in queries:
-        answer = index.ask(**query)
-        uids = [row.sop_instance_uid for row in answer.reports]
-        assert (answer.count, uids, answer.counts) == expected(stored, query), query
+        queries=st.lists(QUERIES, min_size=8, max_size=8),
+    )
+    def check(batches, queries):
+        index.engine.reset("j")
+        stored = {}
+        for batch in batches:
+            index.apply(*batch)
+            stored |= batch
+        for query in queries:
+            answer = index.ask(**query)
+            uids = [row.sop_instance_uid for row in answer.reports]
+            assert (answer.count, uids, answer.counts) == expected(stored, query), query

@@ -13,6 +13,7 @@ from ..contract.errors import NewerFormat, Problem, Refused
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 
+OWN_ERROR = "TS000"  # raised by a migration, whose message and hint are meant for people
 _IDLE = 4
 # So that a server which has vanished is noticed. A URL can set its own.
 _DEFAULTS = {
@@ -31,6 +32,11 @@ _CAUSES = {
     "does not exist": "it has no such database or user",
     "too many": "it has too many connections",
 }
+
+
+class TooSlow(Refused):
+    def __init__(self) -> None:
+        super().__init__(503, "cannot answer in time", "narrow the query")
 
 
 class Postgres:
@@ -52,6 +58,9 @@ class Postgres:
             try:
                 with db.transaction():
                     yield db
+            except psycopg.errors.UndefinedTable:
+                db.close()  # The schema was dropped, and a new connection makes it again.
+                raise
             finally:
                 self._keep(db)
         except psycopg.Error as error:
@@ -102,8 +111,11 @@ class Postgres:
         with db.transaction():
             db.execute("SELECT pg_advisory_xact_lock(hashtext(%s))", [self.schema])
             if db.execute("SELECT to_regclass(%s)", [table.as_string(db)]).fetchall() == [(None,)]:
-                making = "CREATE SCHEMA IF NOT EXISTS {}; CREATE TABLE {} AS SELECT 0 AS version"
-                db.execute(sql.SQL(making).format(sql.Identifier(self.schema), table))
+                # Even with IF NOT EXISTS, it takes a privilege that an admin may have held back.
+                known = "SELECT FROM pg_namespace WHERE nspname = %s"
+                if not db.execute(known, [self.schema]).rowcount:
+                    db.execute(sql.SQL("CREATE SCHEMA {}").format(sql.Identifier(self.schema)))
+                db.execute(sql.SQL("CREATE TABLE {} AS SELECT 0 AS version").format(table))
             [[found]] = db.execute(sql.SQL("SELECT version FROM {}").format(table)).fetchall()
             if found > len(migrations):
                 raise NewerFormat(f"the schema {self.schema}", found, len(migrations))
@@ -126,7 +138,12 @@ class Postgres:
 def _explained(error: psycopg.Error) -> Problem:
     """Never the library's own text, which can quote the URL or a patient's value."""
     if isinstance(error, psycopg.errors.QueryCanceled):
-        return Refused(503, "cannot answer in time", "narrow the query")
+        return TooSlow()
+    if error.sqlstate == OWN_ERROR:
+        return Refused(503, error.diag.message_primary or "", error.diag.message_hint or "")
+    if isinstance(error, psycopg.errors.InsufficientPrivilege):
+        remedy = "grant it CREATE on the database"
+        return Refused(503, "cannot use PostgreSQL: the user lacks a privilege", remedy)
     if error.sqlstate and not error.sqlstate.startswith(("08", "57")):
         what = f"{type(error).__name__} ({error.sqlstate})"
         return Refused(503, f"cannot use PostgreSQL: it answers {what}", "see the server's log")
