@@ -67,7 +67,7 @@ def test_every_option_gives_the_same_answers_and_bytes_for_the_corpus(mixed):
     searches = [
         "studies",
         "series?Modality=SR",
-        "instances?includefield=all&Modality=CT",
+        "instances?includefield=all&Modality=MR",
         "studies?PatientName=*a*&StudyDate=20000101-",
         "studies?PatientName=Yamada&fuzzymatching=true",
         "instances?SliceThickness=0..6",
