@@ -62,10 +62,12 @@ def test_values_hang_from_their_patient_and_share_their_templates_structure(fill
     ) == [["p", 5], ["q", 30]]
     assert rows(
         filled,
-        """MATCH (above:Structure)-[:HAS_PART]->(s:Structure)<-[:OF]-(v:Value)
-           WHERE above.concept = 'T:lesion' RETURN s.concept, count(v) ORDER BY s.concept""",
+        """MATCH (above:Structure)-[:HAS_PART]->(s:Structure), (v:Value)
+           WHERE above.concept = 'T:lesion' AND v.structure = s.key
+           RETURN s.concept, count(v) ORDER BY s.concept""",
     ) == [["T:sizes", 3], ["T:type", 3]]
     assert rows(filled, "MATCH (s:Structure) RETURN count(*)") == [[5]]
+    assert rows(filled, "MATCH (:Report)-[:OF]->(s) RETURN s.concept") == [["T:exam"]] * 2
 
 
 def test_neighbouring_values_share_a_slot_of_ladybugs_index(filled):

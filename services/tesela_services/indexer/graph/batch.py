@@ -30,21 +30,20 @@ class Batch:
         self.unused += len(facts)
         keys = value_keys(first, self.unused - 1)
         concepts, untils, *values = zip(*facts, strict=True)
-        places = repeat(first, len(facts)), range(first, self.unused), [first + n for n in untils]
-        self._extend(schema.VALUE, keys, *places, concepts, *values)
-
         parents = _parents(untils)
         self._extend(schema.HAS, [keys[parent] for parent in parents], keys[1:])
         structures = [self._structure("", concepts[0], report)]
         for parent, concept in zip(parents, concepts[1:], strict=True):
             known = self._key_at.get((structures[parent], concept))
             structures.append(known or self._structure(structures[parent], concept, report))
-        self._extend(schema.OF, keys, structures)
+        places = repeat(first, len(facts)), range(first, self.unused), [first + n for n in untils]
+        self._extend(schema.VALUE, keys, *places, structures, concepts, *values)
 
         uid, *uids = (attributes[f"{level}InstanceUID"] for level in ("SOP", "Series", "Study"))
         about = report.id, report.patient, report.date, report.template, report.title
         self._append(schema.REPORT, uid, *uids, *about, first, self.unused - 1)
         self._append(schema.ROOT, uid, keys[0])
+        self._append(schema.OF, uid, structures[0])
         if report.patient:
             patient = digest_key(report.patient, patient_of(attributes))
             self.patients[patient] = report.patient, attributes.get("IssuerOfPatientID", "")

@@ -59,14 +59,14 @@ REPORT = Nodes(
 VALUE = Nodes(
     "Value",
     {"key": "UINT64", "report": "INT64", "position": "INT64", "last": "INT64"}
-    | {"concept": "STRING", "number": "DOUBLE", **_texts("day text words")},
+    | {"structure": "UINT64", "concept": "STRING", "number": "DOUBLE", **_texts("day text words")},
 )
 HAS_REPORT = Edges("HAS_REPORT", PATIENT, REPORT)
 ROOT = Edges("ROOT", REPORT, VALUE)
 HAS = Edges("HAS", VALUE, VALUE)
 HAS_PART = Edges("HAS_PART", STRUCTURE, STRUCTURE)
-# Kept in one direction: a structure's list of all its values would be rewritten with every batch.
-OF = Edges("OF", VALUE, STRUCTURE, "WITH (storage_direction = 'fwd')")
+# Kept in one direction: a structure's list of all its reports would be rewritten with every batch.
+OF = Edges("OF", REPORT, STRUCTURE, "WITH (storage_direction = 'fwd')")
 
 Table = Nodes | Edges
 TABLES: tuple[Table, ...] = (PATIENT, STRUCTURE, REPORT, VALUE, HAS_REPORT, ROOT, HAS, HAS_PART, OF)

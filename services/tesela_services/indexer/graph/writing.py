@@ -1,6 +1,7 @@
 """Takes reports into the graph, and out of it."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -9,10 +10,10 @@ from typing import Any, cast
 from ...contract.indexing import Change
 from ...contract.probes import is_probe
 from .batch import Batch, Cell, Columns
-from .schema import PATIENT, REPORT, STRUCTURE, TABLES, VALUE, Nodes, Table, value_keys
+from .schema import PATIENT, REPORT, STRUCTURE, TABLES, VALUE, Edges, Nodes, Table, value_keys
 from .store import Following, Session, Store
 
-# COPY is many times quicker for each value, but ends in a checkpoint that takes about a second.
+# A file is many times quicker for each value, but ends in a checkpoint that takes about a second.
 BULK_VALUES = 5000
 _ROWS_AT_ONCE = 2000
 _NULL = "\x01"
@@ -46,9 +47,18 @@ def _load(store: Store, instances: Iterable[str], batch: Batch, then: Following)
     with store.writing(then._replace(line=store.following().line)) as session:
         _remove(session, instances)
     with store.writing(None) as session:
+        for nodes in (REPORT, VALUE):
+            with _file(store.bulk_file, nodes, batch) as source:
+                session.run(f"COPY {nodes.name} FROM {source}")
+    with store.writing(then) as session:
         for table in _filled(session, batch):
-            _copy(session, table, batch.columns(table), store.bulk_file)
-    store.follow(then)
+            if isinstance(table, Edges):
+                # Not COPY, which for edges takes 8 MB for every block of nodes in the whole graph.
+                with _file(store.bulk_file, table, batch) as source:
+                    columns = "x {}, y {}".format(*table.types)
+                    session.run(f"LOAD WITH HEADERS ({columns}) FROM {source} {_link(table)}")
+            elif table not in (REPORT, VALUE):
+                _create(session, table, batch.columns(table))
 
 
 def _filled(session: Session, batch: Batch) -> list[Table]:
@@ -99,34 +109,37 @@ def _create(session: Session, table: Table, columns: Columns) -> None:
         properties = ", ".join(f"{name}: CAST(row[{at}] AS {kind})" for at, (name, kind) in cells)
         statement = f"CREATE (:{table.name} {{{properties}}})"
     else:
-        # Without the WITH, Ladybug scans both tables instead of looking up the keys.
-        statement = f"""MATCH {table.source.by_key("a", "row[1]")} WITH a, row
-                        MATCH {table.target.by_key("b", "row[2]")}
-                        CREATE (a)-[:{table.name}]->(b)"""
+        statement = f"WITH row[1] AS x, row[2] AS y {_link(table)}"
     # As text, since a list has one type and a parameter cannot be as large as a key.
     texts = ([None if cell is None else str(cell) for cell in column] for column in columns)
     _for_each(session, map(list, zip(*texts, strict=True)), statement)
 
 
+def _link(table: Edges) -> str:
+    """From the key `x` to the key `y`. Without the WITH, Ladybug would scan both tables."""
+    return f"""MATCH {table.source.by_key("a", "x")} WITH a, y
+               MATCH {table.target.by_key("b", "y")} CREATE (a)-[:{table.name}]->(b)"""
+
+
 def _fits_a_file(batch: Batch) -> bool:
-    shared = (*batch.patients.values(), *batch.structures.values())
-    texts: list[Sequence[Cell]] = [
-        column
+    return not any(
+        _NULL in column
         for table in (REPORT, VALUE)
         for kind, column in zip(table.types, batch.columns(table), strict=True)
         if kind == "STRING"
-    ]
-    return not any(_NULL in cells for cells in (*texts, *shared))
+    )
 
 
-def _copy(session: Session, table: Table, columns: Columns, path: Path) -> None:
-    lines = map(",".join, zip(*map(_fields, table.types, columns), strict=True))
+@contextmanager
+def _file(path: Path, table: Table, batch: Batch) -> Iterator[str]:
+    """Gives what names it in a statement."""
+    lines = map(",".join, zip(*map(_fields, table.types, batch.columns(table)), strict=True))
     try:
         with path.open("w", encoding="utf-8", newline="") as file:
             while some := list(islice(lines, _ROWS_AT_ONCE)):
                 file.write("\n".join(some) + "\n")
         literal = str(path).replace("\\", "\\\\").replace("'", "\\'")
-        session.run(f"COPY {table.name} FROM '{literal}' ({_CSV})")
+        yield f"'{literal}' ({_CSV})"
     finally:
         path.unlink(missing_ok=True)
 
