@@ -26,5 +26,6 @@ for name, target in (
         ):
             with watch.timing(f"{name}: {work}"):
                 tesela(*command)
+            print(f"{name}: {work}: {watch.seconds[f'{name}: {work}'][0]:.0f} s", flush=True)
 print(f"Software emulation: {why_no_kvm()}." if why_no_kvm() else "KVM.")
 watch.report("local: up, from nothing to checked")

@@ -14,7 +14,10 @@ TESELA = str(Path(sys.executable).with_name("tesela"))
 
 
 def tesela(*args):
-    return subprocess.run([TESELA, *map(str, args)], check=True, stdout=subprocess.PIPE).stdout
+    done = subprocess.run([TESELA, *map(str, args)], stdout=subprocess.PIPE)
+    if done.returncode:
+        sys.exit(f"{done.stdout.decode()}`tesela {args[0]}` ended with {done.returncode}")
+    return done.stdout
 
 
 @contextlib.contextmanager
