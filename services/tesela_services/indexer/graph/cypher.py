@@ -40,7 +40,7 @@ def run(session: Session, text: str) -> Answer:
 
 
 def _table(result: ladybug.QueryResult) -> Answer:
-    rows, size = [], 0
+    rows, size = list[list[JsonValue]](), 0
     while result.has_next() and len(rows) < MAX_ROWS:
         rows.append([_plain(cell) for cell in result.get_next()])
         if (size := size + len(json.dumps(rows[-1]))) > MAX_BYTES:
