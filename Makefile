@@ -27,6 +27,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/containers.py
 	$(BIN)/python benchmarks/faults.py
 	$(BIN)/python benchmarks/guests.py
+	$(BIN)/python benchmarks/reports.py
 
 install: $(READY)
 
