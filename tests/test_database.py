@@ -157,6 +157,9 @@ def test_containers_run_the_server_on_the_sites_network_and_only_an_outside_one_
 @pytest.mark.timeout(1800)
 def test_a_host_without_apt_gets_the_programs_and_runs_them_in_the_sandbox(lan, tmp_path):
     host = lan.host()
+    # The test host has lost it behind dpkg's back, and PostgreSQL needs it.
+    [library] = Path("/usr/lib").glob("*-linux-gnu/libstdc++.so.6")
+    docker("cp", "--follow-link", library, f"{host.id}:{library}")
     with Vo(tmp_path) as vo:
         file = vo.write(f"a: {SITE % ''}", extra=f"target: {json.dumps(host.choice)}")
         shown = vo.run("up", file, "--yes", status=None)

@@ -19,13 +19,15 @@ _NOBODY = 65534
 def installed() -> dict[int, Path]:
     """Their folders, by major version."""
     found: dict[int, Path] = {}
+    cause = ""
     for program in programs_of("postgresql"):
-        said = subprocess.run([program, "--version"], capture_output=True, text=True).stdout
-        if (version := re.search(r"\) (\d+)", said)) and int(version[1]) >= OLDEST:
+        said = subprocess.run([program, "--version"], capture_output=True, text=True)
+        cause = f": {(said.stdout or said.stderr).strip()}"
+        if (version := re.search(r"\) (\d+)", said.stdout)) and int(version[1]) >= OLDEST:
             found.setdefault(int(version[1]), program.parent)
     if not found:
         raise Problem(
-            f"cannot find PostgreSQL {OLDEST} or newer on this machine",
+            f"cannot run PostgreSQL {OLDEST} or newer on this machine{cause}",
             "install the package postgresql",
         )
     return found

@@ -18,6 +18,13 @@ from .server import Server
 
 async def main(node: Node) -> None:
     await node.join()
+    try:
+        await _run(node)
+    finally:
+        await node.caller.close()  # It can fail before it serves.
+
+
+async def _run(node: Node) -> None:
     versions, folder = await asyncio.to_thread(installed), Folder(node.data)
     programs = Programs(versions, max(versions), await folder.claim(), node.home / "pgpass")
     follower = Follower(node, folder, programs) if OWN_DATABASE in node.config.needs else None
