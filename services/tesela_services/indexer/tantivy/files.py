@@ -29,7 +29,8 @@ class Format(Record):
 
 def require_known_format(folder: Path) -> None:
     path = folder / "words.json"
-    known = int(tantivy.__version__.rpartition("index_format v")[2])
+    version: str = tantivy.__version__  # type: ignore[attr-defined]
+    known = int(version.rpartition("index_format v")[2])
     try:
         found = Format.load(path)
     except NewerFormat:
