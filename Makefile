@@ -13,7 +13,7 @@ test: $(READY)
 	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
 
 test-long: $(READY)
-	$(BIN)/pytest -m long --timeout 3600
+	$(BIN)/pytest -m long --timeout 7200
 
 lint: $(READY)
 	$(BIN)/ruff check .

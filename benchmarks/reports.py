@@ -24,10 +24,13 @@ from tesela_services.contract.indexing import Change
 from tesela_services.contract.reports.codes import Code
 from tesela_services.contract.reports.content import Content, Item
 from tesela_services.contract.reports.facts import report_of
-from tesela_services.indexer.service import ENGINES
+from tesela_services.contract.stores import Store
+from tesela_services.indexer.engine import open_engine
+from tesela_services.runtime.footing import Footing
 from tesela_services.storage.catalogue import Catalogue
 from timing import scratch, tesela
 
+ENGINES = ("sqlite", "graph")
 VO, TEMPLATE, PATIENT, SINCE = "bench", "breast", "461", "2013-01-02"
 BATCH, POOL, PAGE = 4000, 500, 1000
 DAYS = [(date(2012, 7, 1) + timedelta(days)).isoformat() for days in range(3 * 365)]
@@ -124,7 +127,7 @@ def load(name, site, size):
     journal = Catalogue(path).journal()
     gc.disable()  # It would walk the millions of objects of a batch again and again.
     start, cpu = time.perf_counter(), time.process_time()
-    with closing(ENGINES[name](folder)) as engine:
+    with closing(open_engine(Footing(folder, Store(kind=name), VO))) as engine:
         engine.reset(journal.id)
         rest = changes(size, journal.end)
         while batch := list(islice(rest, BATCH)):

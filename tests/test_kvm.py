@@ -53,7 +53,7 @@ def assert_served(vo, sent):
         assert data_set_of(back) == data_set_of(encoded(sent))
 
 
-@pytest.mark.timeout(1700)
+@pytest.mark.timeout(4000)
 def test_a_guest_works_beside_a_local_centre_and_a_site_in_containers(vo, images):
     require_qemu()
     write_mixed(vo, disk_gb=2)

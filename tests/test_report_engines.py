@@ -1,12 +1,12 @@
 """Every index engine answers a report query as a plain walk of the trees does."""
 
 import operator
+import random
 from collections import Counter
 
 import pytest
-from hypothesis import strategies as st
 
-from engines import for_examples, opened
+from engines import opened
 from tesela_services.contract.indexing import Change
 from tesela_services.contract.probes import new_probe_uid
 from tesela_services.contract.reports.codes import Code
@@ -92,72 +92,65 @@ def test_a_report_that_is_not_allowed_is_in_no_search(index):
     assert index.uids(allowed=["ours"], template="theirs") == index.uids(allowed=[]) == []
 
 
-NAMES = st.sampled_from("abc")
-CONCEPTS = st.builds(Code, st.sampled_from(["LN", "LOINC"]), NAMES)
 WORDS = ["Mass", "big mass", 'it\'s "5%",\n\\', "5"]
 DAYS = ["2013-01-01", "2013-01-02", "2014-06-30"]
-LEAVES = st.one_of(
-    st.builds(Item, st.just("NUM"), CONCEPTS, st.sampled_from(["", "0", "5", "5.0", "-1.5", "20"])),
-    st.builds(Item, st.just("TEXT"), CONCEPTS | st.none(), st.sampled_from(WORDS)),
-    st.builds(Item, st.just("DATE"), CONCEPTS, st.sampled_from(["20130101", "20140630"])),
-    st.builds(
-        Item,
-        st.just("CODE"),
-        CONCEPTS,
-        code=st.builds(Code, st.just("SCT"), NAMES, st.just("Mass")),
-    ),
-)
-TREES = st.recursive(
-    LEAVES,
-    lambda inner: st.builds(
-        lambda item, children: Item(
-            item.kind, item.concept, item.text, item.code, children=children
-        ),
-        st.builds(Item, st.just("CONTAINER"), CONCEPTS) | LEAVES,
-        st.lists(inner, min_size=1, max_size=4),
-    ),
-    max_leaves=10,
-)
-REPORTS = st.builds(
-    Content,
-    TREES,
-    patient=st.sampled_from("pq"),
-    date=st.sampled_from(["", *DAYS]),
-    template=st.sampled_from(["", "t"]),
-)
-KEYS = NAMES.map("loinc:{}".format)
-TESTS = st.one_of(
-    st.just({}),
-    st.fixed_dictionaries({"eq": st.sampled_from([*WORDS, *DAYS, 0, 5, "SNOMED_CT:a", "MASS"])}),
-    st.fixed_dictionaries({"contains": st.sampled_from(["MASS", "%", "'", "5"])}),
-    st.dictionaries(
-        st.sampled_from(["lt", "le", "gt", "ge"]), st.sampled_from([0, 5, DAYS[0]]), max_size=2
-    ),
-)
-ON_ITEM = st.builds(operator.or_, TESTS, st.just({}) | st.fixed_dictionaries({"concept": KEYS}))
-CONDITIONS = st.recursive(
-    ON_ITEM,
-    lambda inner: st.one_of(
-        st.fixed_dictionaries(
-            {"has": st.lists(inner, min_size=1, max_size=2)}, optional={"concept": KEYS}
-        ),
-        st.fixed_dictionaries({"any": st.lists(inner, max_size=2)}),
-        st.fixed_dictionaries({"not": inner}),
-    ),
-    max_leaves=4,
-)
-QUERIES = st.fixed_dictionaries(
-    {"where": st.lists(CONDITIONS, max_size=2)},
-    optional={
-        "patient": st.just("p"),
-        "template": st.just("t"),
-        "from": st.just(DAYS[1]),
-        "to": st.just(DAYS[1]),
-        "count_by": st.just("date") | KEYS,
-        "offset": st.integers(0, 1),
-        "limit": st.integers(0, 3),
-    },
-)
+TEXTS = {
+    "NUM": ["", "0", "5", "5.0", "-1.5", "20"],
+    "TEXT": WORDS,
+    "DATE": ["20130101", "20140630"],
+}
+OPERANDS = {
+    "eq": [*WORDS, *DAYS, 0, 5, "SNOMED_CT:a", "MASS"],
+    "contains": ["MASS", "%", "'", "5"],
+    **{name: [0, 5, DAYS[0]] for name in ("lt", "le", "gt", "ge")},
+}
+
+
+def some_item(chance, depth=3):
+    kind = chance.choice([*TEXTS, "CODE", "CONTAINER"])
+    concept = Code(chance.choice(["LN", "LOINC"]), chance.choice("abc"))
+    return Item(
+        kind,
+        concept if chance.random() < 0.9 else None,
+        chance.choice(TEXTS.get(kind, [""])),
+        Code("SCT", chance.choice("abc"), "Mass") if kind == "CODE" else None,
+        children=[some_item(chance, depth - 1) for _ in range(chance.randint(0, depth))],
+    )
+
+
+def some_report(chance):
+    about = {"patient": "pq", "date": ["", *DAYS], "template": ["", "t"]}
+    return Content(some_item(chance), **{key: chance.choice(its) for key, its in about.items()})
+
+
+def some_conditions(chance, least=0, depth=2):
+    def one():
+        if depth and (way := chance.random()) < 0.3:
+            inner = some_conditions(chance, way < 0.15, depth - 1)
+            return {"not": inner[0]} if way < 0.15 else {"any": inner}
+        names = chance.sample(list(OPERANDS), chance.choice([0, 0, 1, 1, 1, 2]))
+        condition = {name: chance.choice(OPERANDS[name]) for name in names}
+        if chance.random() < 0.7:
+            condition["concept"] = f"loinc:{chance.choice('abc')}"
+        if depth and chance.random() < 0.4:
+            condition["has"] = some_conditions(chance, 1, depth - 1)
+        return condition
+
+    return [one() for _ in range(chance.randint(least, 2))]
+
+
+def some_query(chance):
+    keys = {
+        "patient": "p",
+        "template": "t",
+        "from": DAYS[1],
+        "to": DAYS[1],
+        "count_by": chance.choice(["date", "loinc:a"]),
+        "offset": 1,
+        "limit": chance.randint(0, 3),
+    }
+    chosen = {key: value for key, value in keys.items() if chance.random() < 0.25}
+    return {"where": some_conditions(chance), **chosen}
 
 
 def value_of(item):
@@ -222,27 +215,15 @@ def expected(stored, query):
 
 
 def test_an_engine_answers_as_a_walk_of_the_trees(index):
-    @for_examples(
-        index,
-        24,
-        batches=st.lists(
-            st.lists(
-                st.tuples(st.integers(1, 7).map("1.1.{}".format), REPORTS | REPORTS | st.none()),
-                min_size=3,
-                max_size=6,
-            ),
-            min_size=1,
-            max_size=2,
-        ),
-        queries=st.lists(QUERIES, min_size=8, max_size=8),
-    )
-    def check(batches, queries):
-        index.engine.reset("j")
-        stored = {}
-        for batch in batches:
-            index.apply(*batch)
-            stored |= batch
-        for query in queries:
+    chance, stored, counts = random.Random(1), {}, set()
+    for _ in range(4):
+        uids = (f"1.1.{chance.randint(1, 20)}" for _ in range(12))
+        batch = [(uid, some_report(chance) if chance.random() < 0.8 else None) for uid in uids]
+        index.apply(*batch)
+        stored |= batch
+        for query in (some_query(chance) for _ in range(40)):
             answer = index.ask(**query)
             uids = [row.sop_instance_uid for row in answer.reports]
             assert (answer.count, uids, answer.counts) == expected(stored, query), query
+            counts.add(answer.count)
+    assert len(counts) > 8

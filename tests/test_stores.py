@@ -7,8 +7,8 @@ import sqlite3
 
 import psutil
 import pytest
-from buckets import s3_server
 
+from buckets import s3_server
 from databases import postgresql
 from harness import Vo, corpus, eventually
 from running import storing

@@ -52,18 +52,12 @@ MIGRATIONS = [
     );
     CREATE INDEX report_by_patient ON report (patient);
     CREATE INDEX report_in_order ON report (date DESC, sop_instance_uid, template);
-    CREATE TABLE concept (key INTEGER PRIMARY KEY, code TEXT UNIQUE);
+    CREATE TABLE concept (key INTEGER PRIMARY KEY, code TEXT UNIQUE, meaning TEXT);
     CREATE TABLE report_concepts (report INTEGER PRIMARY KEY, concepts TEXT);
     CREATE TABLE item (
         concept INTEGER, report INTEGER, at INTEGER, until INTEGER,
         number REAL, day TEXT, text TEXT, words TEXT, PRIMARY KEY (concept, report, at)
-    ) WITHOUT ROWID
-    """,
-    # Only storage has the words of the reports that are there. Following no journal brings them.
+    ) WITHOUT ROWID;
+    CREATE TABLE prose (instance INTEGER PRIMARY KEY, words TEXT)
     """
-    CREATE TABLE prose (instance INTEGER PRIMARY KEY, words TEXT);
-    ALTER TABLE concept ADD COLUMN meaning TEXT;
-    UPDATE following SET journal = '', position = 0
-    WHERE EXISTS (SELECT 1 FROM instance WHERE template IS NOT NULL)
-    """,
 ]
