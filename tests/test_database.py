@@ -37,7 +37,7 @@ def rows(login, sql):
 
 def test_a_site_gets_a_server_and_a_replica_that_keep_secrets_and_outlast_kills(vo):
     programs_of("postgresql") or lacking("install postgresql")
-    vo.run("up", vo.write(f"a: {SITE % ''}", "b"), "--yes", status=None)
+    vo.run("up", vo.write(f"a: {SITE % ''}", "b"), "--yes")
     services = vo.services()
     assert [services[one]["state"] for one in (PRIMARY, REPLICA)] == ["healthy"] * 2
 
@@ -127,14 +127,18 @@ def are_healthy(vo):
 
 
 @pytest.mark.long
-@pytest.mark.timeout(1800)
 def test_containers_run_the_server_on_the_sites_network_and_only_an_outside_one_is_dialled(vo):
     require_docker()
     vo.env["THEIRS"] = "postgresql://me@127.0.0.1:1/absent"
     outside = "b: {indexer: {engine: postgresql}, postgresql: {url_env: THEIRS}}"
-    file = vo.write(f"a: {SITE % ''}", outside, extra="target: docker")
-    shown = vo.run("up", file, "--yes", status=None)
-    assert are_healthy(vo), shown.stdout + shown.stderr
+    others = (
+        "c: {storage: {backend: hdf5}, indexer: {engine: graph}}",
+        "d: {indexer: {engine: tantivy}}",
+    )
+    own = SITE % ", storage: {backend: postgresql}"
+    shown = vo.run("up", vo.write(f"a: {own}", outside, *others, extra="target: docker"), status=1)
+    failed = {one["site"] for one in vo.json("check", status=1)["checks"] if not one["ok"]}
+    assert failed == {"b"}, shown.stdout + shown.stderr
 
     def closed(service):
         networks = inspect(container_of(vo, service))["NetworkSettings"]["Networks"]
@@ -154,7 +158,6 @@ def test_containers_run_the_server_on_the_sites_network_and_only_an_outside_one_
 
 
 @pytest.mark.long
-@pytest.mark.timeout(1800)
 def test_a_host_without_apt_gets_the_programs_and_runs_them_in_the_sandbox(lan, tmp_path):
     host = lan.host()
     # The test host has lost it behind dpkg's back, and PostgreSQL needs it.
@@ -162,14 +165,12 @@ def test_a_host_without_apt_gets_the_programs_and_runs_them_in_the_sandbox(lan, 
     docker("cp", "--follow-link", library, f"{host.id}:{library}")
     with Vo(tmp_path) as vo:
         file = vo.write(f"a: {SITE % ''}", extra=f"target: {json.dumps(host.choice)}")
-        shown = vo.run("up", file, "--yes", status=None)
-        assert are_healthy(vo), shown.stdout + shown.stderr
-        assert "packages installed with dpkg" in shown.stdout
+        assert "packages installed with dpkg" in vo.run("up", file).stdout
         assert host.sh("pg_lsclusters --no-header") == ""
         old = vo.pids()[PRIMARY]
         host.sh(f"kill -9 {old}")
         eventually(lambda: are_healthy(vo) and vo.pids()[PRIMARY] != old, 90)
         vo.run("down")
         assert "database system is shut down" in host.sh("journalctl --no-pager --lines=60")
-        assert "packages installed" not in vo.run("up", file, "--yes", status=None).stdout
+        assert "packages installed" not in vo.run("up", file).stdout
         assert are_healthy(vo)

@@ -45,6 +45,7 @@ class Instance(Ref):
     forwarded: dict[str, str] = {}  # by port: the address of this machine that leads there
     host: str  # where users reach it
     hidden: bool  # from the operator too, so that only its target can tell its health
+    dials_out: bool = False  # to a store that is not Tesela's, be it a former one
     doors: tuple[str, ...]  # more addresses to listen on, which need no restart
     config: ServiceConfig
     command: tuple[str, ...]
@@ -60,7 +61,8 @@ class Instance(Ref):
         if self.known_digest:
             return self.known_digest
         text = self.model_dump_json(
-            include={"software", "listen", "config", "command", "env", "files", "description"},
+            include={"software", "listen", "config", "command", "env", "files", "description"}
+            | {"dials_out"},
             exclude={"description": {"summary", "health", "scope"}},
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -8,13 +8,13 @@ from typing import Any
 from tesela_services.contract.config import Replicas, ServiceConfig
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Directory, Member
-from tesela_services.contract.names import CENTRE, Identity, Ref
+from tesela_services.contract.names import CENTRE, Identity
 
 from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
 from .spec.description import Description, Resources, Template
 from .spec.durations import seconds_of
-from .spec.inventory import Inventory, Place, Site
+from .spec.inventory import Place, Site
 from .spec.load import Spec
 
 
@@ -55,7 +55,7 @@ def resolve(spec: Spec, givens: Givens) -> Desired:
             place,
             routing,
             givens,
-            spec.inventory,
+            spec,
         )
         for site, place in spec.inventory.places.items()
         for name in routing.services[site]
@@ -121,10 +121,8 @@ def _pinned(new: Instance, old: Instance | None) -> Instance:
     return old.model_copy(update={"doors": new.doors})
 
 
-def _instance(
-    me: Identity, place: Place, routing: Routing, givens: Givens, inventory: Inventory
-) -> Instance:
-    ref: Ref = me.ref
+def _instance(me: Identity, place: Place, routing: Routing, givens: Givens, spec: Spec) -> Instance:
+    ref, inventory = me.ref, spec.inventory
     description, ports, needs = routing.description(ref), routing.ports(ref), routing.needs(ref)
     contained = routing.zone(ref).contained
     values = {
@@ -175,6 +173,9 @@ def _instance(
         forwarded=routing.forwarded(ref),
         host=routing.host(ref),
         hidden=routing.hidden(ref),
+        dials_out=any(
+            one.is_outside for one in (*stores, *spec.former_stores(me.site, description.role))
+        ),
         doors=routing.doors(ref),
         config=ServiceConfig(
             identity=me,

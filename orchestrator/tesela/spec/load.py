@@ -64,6 +64,9 @@ class Spec(Model):
         joined = self.inventory.target_of(CENTRE).kind == JOINED
         return next(iter(self.inventory.sites)) if joined else CENTRE
 
+    def former_stores(self, site: str, role: Role | None) -> list[Store]:
+        return [one.store for one in self.former if (one.site, one.role) == (site, role)]
+
     def is_elsewhere(self, site: str) -> bool:
         return target_class(self.inventory.target_of(site).kind).elsewhere
 
@@ -103,8 +106,7 @@ class Spec(Model):
         servers: dict[str, None] = {}
         for one in list(services.values()):
             if one.role in site.stores:
-                former = (f.store for f in self.former if (f.site, f.role) == (name, one.role))
-                stores = [*site.stores[one.role], *former]
+                stores = [*site.stores[one.role], *self.former_stores(name, one.role)]
                 software = sorted({one.stores[s.kind] for s in stores if s.kind in one.stores})
                 needs = [OWN_DATABASE] * any(store.is_own_database for store in stores)
                 if needs and site.postgresql and site.postgresql.replica:

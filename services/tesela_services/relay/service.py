@@ -77,7 +77,7 @@ class Relay:
 
     async def _to_member(self, wanted: Ref) -> Line | None:
         found = self._directory.members.get(wanted)
-        if found is None or found.role in ("index", "link", "relay"):
+        if found is None or found.role in ("index", "database", "link", "relay"):
             return None
         if not found.linked:
             return await dial(found)

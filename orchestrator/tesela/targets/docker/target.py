@@ -284,7 +284,7 @@ class DockerTarget:
 
 
 def _dials_out(instance: Instance) -> bool:
-    return instance.hidden and any(store.is_outside for store in instance.config.stores)
+    return instance.hidden and instance.dials_out
 
 
 def _found(container: dict[str, Any]) -> Found:
