@@ -25,6 +25,7 @@ from tesela_services.registry import tokens
 from tesela_services.registry.authority import Authority
 from tesela_services.runtime.credentials import Credentials
 from tesela_services.runtime.database import Database
+from tesela_services.runtime.replicas import Replica
 from tesela_services.storage import sitekey
 from tesela_services.storage.envelope import Damaged, Keyring, Opened, Sealer
 
@@ -182,7 +183,8 @@ def test_a_kill_at_any_point_of_a_rotation_loses_nothing(tmp_path, monkeypatch):
     order = SharingOrder(threshold=2, holders=tuple("abc"), addresses=holders, rotate=True)
 
     def started():
-        node = Mock(caller=servers, **{"me.site": "a", "standing.revoked": False})
+        about = {"me.site": "a", "standing.revoked": False}
+        node = Mock(caller=servers, home=tmp_path, replica=Replica(), **about)
         return sitekey.SiteKey(tmp_path / "key.json", node, bool), node.repeat.call_args.args[1]
 
     async def run():
