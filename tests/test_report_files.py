@@ -16,7 +16,7 @@ from tesela.reports.dicom_files import read_content
 from tesela.reports.library import load_template, parse_template, shipped_template
 from tesela.reports.opening import open_report
 from tesela.reports.samples import breast_form
-from tesela.synthetic import demo_images
+from tesela.synthetic import demo_studies
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.reports.codes import Code
 from tesela_services.contract.reports.content import Item
@@ -186,7 +186,7 @@ def test_text_stays_text_in_html_and_on_the_terminal():
 
 def test_the_commands_create_check_and_show(tmp_path):
     vo = Vo(tmp_path)
-    Path(tmp_path / "image.dcm").write_bytes(next(demo_images("peset")))
+    Path(tmp_path / "image.dcm").write_bytes(next(demo_studies("peset"))[1][0])
     Path(tmp_path / "form.json").write_text(
         json.dumps(FORM | {"findings": [{"type": "mass"}], "x": 1})
     )

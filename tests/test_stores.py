@@ -79,7 +79,7 @@ def test_every_option_gives_the_same_answers_and_bytes_for_the_corpus(mixed):
         found["refused"] = values(stored["00081198"]["Value"], "00081197")
         for search in searches:
             text = session.get(f"{url}/{search}").text
-            found[search] = text.replace(url, "").replace(f'["{site.upper()}"]', "")
+            found[search] = text.replace(url, "").replace(f'"AE", "Value": ["{site.upper()}"]', "")
             assert len(text) > 100, search
         rows = session.get(f"{url}/instances?text=dose+report").json()
         found["text"] = sorted(values(rows, "00080018"))
@@ -93,7 +93,8 @@ def test_every_option_gives_the_same_answers_and_bytes_for_the_corpus(mixed):
 
     usual = answers("plain")
     for site, backend in (("a", "hdf5"), ("b", "s3"), ("c", "postgresql")):
-        assert answers(site) == usual, site
+        found = answers(site)
+        assert [key for key in usual | found if usual.get(key) != found.get(key)] == [], site
         assert set(placed(vo, site).values()) == {backend}
 
 
