@@ -123,7 +123,7 @@ class Caller:
         self, to: Address, way: Way, path: str, heartbeat: float
     ) -> AsyncIterator[aiohttp.ClientWebSocketResponse]:
         try:
-            async with asyncio.timeout(DEADLINE):
+            async with asyncio.timeout(DEADLINE * self.patience()):
                 websocket = await self._session.ws_connect(
                     way.url(path),
                     proxy=way.proxy,

@@ -40,13 +40,13 @@ class Link:
     async def _connected(self) -> None:
         proxy = self._node.config.settings.get("proxy")
         way = Way(self._relay.host, self._relay.port, str(proxy) if proxy else None)
-        tls = self._node.standing.client_tls
+        tls, patience = self._node.standing.client_tls, self._node.caller.patience()
         opening = self._node.caller.websocket(
-            self._relay, way, carrier.PATH, carrier.HEARTBEAT_SECONDS
+            self._relay, way, carrier.PATH, carrier.HEARTBEAT_SECONDS * patience
         )
         async with opening as websocket, carrier.as_socket(websocket) as line:
             try:
-                async with asyncio.timeout(carrier.HANDSHAKE_SECONDS):
+                async with asyncio.timeout(carrier.HANDSHAKE_SECONDS * patience):
                     # The relay's certificate has said who it is, so no SSH key has to.
                     tunnel = await asyncssh.run_client(
                         line,
@@ -89,7 +89,8 @@ class Link:
     async def _to_any(self, wanted: Ref) -> Line | None:
         if wanted.site == self._node.me.site or self._tunnel is None:
             return await self._to_own(wanted)
-        return await asyncio.wait_for(self._tunnel.open_connection(CENTRE, 1), CONNECT_DEADLINE)
+        deadline = CONNECT_DEADLINE * self._node.caller.patience()
+        return await asyncio.wait_for(self._tunnel.open_connection(CENTRE, 1), deadline)
 
 
 async def main(node: Node) -> None:

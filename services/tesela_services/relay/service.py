@@ -83,7 +83,8 @@ class Relay:
             return await dial(found)
         if tunnel := self.tunnels.get(wanted.site):
             return await asyncio.wait_for(
-                tunnel.open_connection(*carrier.INBOUND), CONNECT_DEADLINE
+                tunnel.open_connection(*carrier.INBOUND),
+                CONNECT_DEADLINE * self._node.caller.patience(),
             )
         return None
 
@@ -95,7 +96,10 @@ class Relay:
     async def tunnel(self, request: web.Request) -> web.WebSocketResponse:
         caller, certificate = request[PRINCIPAL].member, certificate_of(request)
         assert caller is not None and certificate is not None
-        websocket = web.WebSocketResponse(heartbeat=carrier.HEARTBEAT_SECONDS, compress=False)
+        patience = self._node.caller.patience()
+        websocket = web.WebSocketResponse(
+            heartbeat=carrier.HEARTBEAT_SECONDS * patience, compress=False
+        )
         await websocket.prepare(request)
         async with carrier.as_socket(websocket) as line:
             with contextlib.suppress(asyncssh.Error, OSError):
@@ -103,7 +107,7 @@ class Relay:
                     line,
                     server_factory=lambda: _Site(self, caller.site),
                     server_host_keys=[self._host_key],
-                    login_timeout=carrier.HANDSHAKE_SECONDS,
+                    login_timeout=carrier.HANDSHAKE_SECONDS * patience,
                     **carrier.SSH_OPTIONS,
                 )
                 await self._hold(certificate, caller.site, connection)
