@@ -191,7 +191,10 @@ def measure(size, runs):
                     flush=True,
                 )
         tesela("up", inventory, "--yes")
-        return dict(medians(size, runs))
+        found = dict(medians(size, runs))
+        for (name, title), seconds in sorted(found.items()):  # The next size can take an hour.
+            print(f"{name:7} {title:47} {seconds * 1000:8.1f} ms at {size}", flush=True)
+        return found
 
 
 def main():
