@@ -200,7 +200,7 @@ def main():
         try:
             for size, row in measure(*OPTIONS[option], list(tables), given.runs):
                 tables[size][option] = row
-                print(f"measured {option} at {size:,}", file=sys.stderr)
+                print(f"measured {option} at {size:,}: {row}", file=sys.stderr)
         except Exception as error:  # One option's failure must not cost the others' figures.
             failed.append(f"cannot measure {option}: {error!r}")
     for size, rows in tables.items():
