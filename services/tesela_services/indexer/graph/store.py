@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, cast
 
 import ladybug
 
-from ...contract.errors import NewerFormat, Problem
+from ...contract.errors import NewerFormat
 from ...contract.files import Record, make_folder, sync_folder
-from ...runtime.database import Corrupt
+from ..records import load_record
 from . import failures
 from .schema import FOLLOWING, TABLES
 
@@ -53,12 +53,7 @@ class Session:
 
 def require_known_format(folder: Path) -> None:
     path, known = folder / "graph.json", ladybug.Database.get_storage_version()
-    try:
-        found = Format.load(path)
-    except NewerFormat:
-        raise
-    except Problem:
-        raise Corrupt(path, "it is damaged") from None
+    found = load_record(Format, path)
     if found and found.ladybug > known:
         raise NewerFormat(folder / "graph.lbug", found.ladybug, known)
     if found != Format(ladybug=known):

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import tantivy
 
-from ...contract.errors import NewerFormat, Problem, Refused
+from ...contract.errors import NewerFormat, Refused
 from ...contract.files import Record
 from ...runtime.database import Corrupt
+from ..records import load_record
 
 _CHUNK = 1 << 20
 _NO_ROOM = re.compile(r"no space left|quota exceeded|StorageFull", re.IGNORECASE)
@@ -31,12 +32,7 @@ def require_known_format(folder: Path) -> None:
     path = folder / "words.json"
     version: str = tantivy.__version__  # type: ignore[attr-defined]
     known = int(version.rpartition("index_format v")[2])
-    try:
-        found = Format.load(path)
-    except NewerFormat:
-        raise
-    except Problem:
-        raise Corrupt(path, "it is damaged") from None
+    found = load_record(Format, path)
     if found is None or found.tantivy < known:
         Format(tantivy=known).save(path)
     elif found.tantivy > known:
