@@ -3,7 +3,6 @@
 The site does the moving by itself, so a killed `up` loses nothing but the view of it.
 """
 
-import asyncio
 import time
 from collections.abc import Callable, Iterable
 
@@ -12,8 +11,8 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Role
 from tesela_services.contract.stores import Store
 
-from .indexing import STUCK_SECONDS
 from .spec.load import Former, Spec
+from .waiting import Vigil
 
 _TELL_SECONDS = 2.0
 _WHAT = {"objects": "objects copied and verified", "index": "changes in the new index"}
@@ -47,7 +46,7 @@ def _all_of(site: str, stores: Iterable[tuple[Role, tuple[Store, ...]]]) -> list
 
 async def await_move(storage: StorageClient, tell: Callable[[str], None]) -> None:
     """For as long as it makes headway."""
-    site, pause, reached, moved, told = storage.to.site, 0.02, "", time.monotonic(), 0.0
+    site, vigil, told = storage.to.site, Vigil(), 0.0
     while True:
         try:
             parts = {
@@ -57,16 +56,11 @@ async def await_move(storage: StorageClient, tell: Callable[[str], None]) -> Non
                 return
             shown = ", ".join(f"{p.done:,} of {p.total:,} {_WHAT[n]}" for n, p in parts.items())
             problem = "; ".join(one.problem for one in parts.values() if one.problem)
-            if shown != reached or not problem:
-                reached, moved = shown, time.monotonic()
+            vigil.saw(shown, problem)
             if time.monotonic() > told + _TELL_SECONDS:
                 tell(f"{site}: {shown}")
                 told = time.monotonic()
         except Problem as away:
             problem = away.message
-        if time.monotonic() > moved + STUCK_SECONDS:
-            raise Problem(
-                f"cannot migrate {site}: {problem}",
-                "mend that, and it goes on by itself; the old copy is untouched",
-            )
-        await asyncio.sleep(pause := min(pause * 1.5, 1.0))
+        remedy = "mend that, and it goes on by itself; the old copy is untouched"
+        await vigil.pause(Problem(f"cannot migrate {site}: {problem}", remedy))
