@@ -62,6 +62,8 @@ def test_the_largest_object_fits_in_the_parts_that_s3_allows():
 def test_an_object_costs_one_request_each_way_whatever_the_operators_settings(
     server, tmp_path, monkeypatch
 ):
+    # The server reads the same variables, but only for its first requests.
+    put(opened("s3", tmp_path, server), Key("first"), b"")
     (tmp_path / "config").write_text("[not a configuration")
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
     monkeypatch.setenv("AWS_PROFILE", "absent")

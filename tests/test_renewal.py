@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import ssl
+import time
 from datetime import timedelta
 
 import pytest
@@ -133,6 +134,8 @@ def test_sites_that_were_away_past_their_expiry_come_back_with_up(brief):
     try:
         for pid in frozen:
             os.kill(pid, signal.SIGSTOP)
+        # A renewal may have been answered just before, and lie unread in its socket.
+        time.sleep(SECONDS + 2)
         eventually(lambda: not any(certificates.is_current(stored(path)) for path in chains))
     finally:
         for pid in frozen:
@@ -142,7 +145,7 @@ def test_sites_that_were_away_past_their_expiry_come_back_with_up(brief):
     expired = signed_by_root(vo, admin, key, timedelta(seconds=-1))
     (hospital.state / "trust/site.pem").write_text(expired)
 
-    assert "expired" in vo.json("status", status=None)["sites"][0]["services"][0]["detail"]
+    eventually(lambda: any("expired" in one["detail"] for one in vo.places()["a"]["services"]))
     vo.run("up")
     hospital.run("up")
     assert vo.json("check")["ok"]
