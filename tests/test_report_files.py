@@ -11,12 +11,12 @@ import pydicom
 import pytest
 
 from harness import Vo, corpus, tool
+from tesela.phantoms import demo_studies
 from tesela.reports.convert import Study, convert, is_source
 from tesela.reports.dicom_files import read_content
 from tesela.reports.library import load_template, parse_template, shipped_template
 from tesela.reports.opening import open_report
 from tesela.reports.samples import breast_form
-from tesela.synthetic import demo_studies
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.reports.codes import Code
 from tesela_services.contract.reports.content import Item

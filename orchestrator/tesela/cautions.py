@@ -60,8 +60,7 @@ def _of_service(status: Status, now: float) -> Iterator[tuple[str, str]]:
             "authority",
             f"has an intermediate CA that expires on {_date(end)}; run `tesela ca rotate`",
         )
-    # Renewal is due after a third of its life.
-    if status.expires and status.issued and now > (status.issued + 2 * status.expires) / 3:
+    if status.expires and status.is_overdue(now):
         yield (
             "certificate",
             f"cannot renew its certificate, which expires on {_date(status.expires)}",

@@ -19,6 +19,7 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 from tesela_services.contract.messages import Share, TokenOrder
 from tesela_services.contract.names import CENTRE, Role
+from tesela_services.contract.portal import SIGN_IN, PortalSettings
 from tesela_services.contract.probes import (
     PROBE_OWNER,
     PROBE_TEMPLATE,
@@ -31,7 +32,7 @@ from tesela_services.contract.searches import Query
 from . import synthetic, transfer
 from .desired import Instance
 from .federation import Federation
-from .observe import connect, probe
+from .observe import connect, get, probe
 
 CHECK_SECONDS = 30
 _CHECKS_AT_ONCE = 16
@@ -94,6 +95,7 @@ class _Proofs:
             "templates": {"template round trip": self._template},
             "identifiers": {"distinct identifiers": self._identifiers},
             "authority": {"token accepted": self._token},
+            "portal": {"page served": self._page},
         }
         return {"answers": self._answers, **work.get(role, {})}
 
@@ -158,6 +160,10 @@ class _Proofs:
         client = IdentifierClient(self._caller, server.address)
         first, second = await client.lease(2), await client.lease(2)
         _require(second.first >= first.first + 2, f"{server} gave the same identifiers twice")
+
+    async def _page(self, portal: Instance) -> None:
+        way = await self._federation.way_to(portal, "web")
+        await get(portal, way, SIGN_IN, PortalSettings.of(portal.config).is_secure)
 
     async def _token(self, registry: Instance) -> None:
         order = TokenOrder(role="admin", user=PROBE_USER, seconds=PROBE_TOKEN_SECONDS)

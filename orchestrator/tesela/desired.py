@@ -46,6 +46,7 @@ class Instance(Ref):
     host: str  # where users reach it
     hidden: bool  # from the operator too, so that only its target can tell its health
     dials_out: bool = False  # to a store that is not Tesela's, be it a former one
+    secrets: tuple[str, ...] = ()  # where those that it is given are read from
     doors: tuple[str, ...]  # more addresses to listen on, which need no restart
     config: ServiceConfig
     command: tuple[str, ...]

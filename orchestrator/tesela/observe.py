@@ -71,7 +71,8 @@ async def probe(federation: Federation, instance: Instance) -> Health:
         health, ports = instance.description.health, instance.config.ports
         if port := health.port or next(iter(ports), None):
             if health.path:
-                await _get(instance, port, await federation.way_to(instance, port), health.path)
+                secure = instance.description.ports[port].protocol == "https"
+                await get(instance, await federation.way_to(instance, port), health.path, secure)
             else:
                 await connect(federation, instance, port)
     except Problem as problem:
@@ -94,8 +95,7 @@ async def connect(federation: Federation, instance: Instance, port: str) -> None
         raise Problem(f"{instance} takes no connection on its {port} port, {number}") from None
 
 
-async def _get(instance: Instance, port: str, way: Way, path: str) -> None:
-    secure = instance.description.ports[port].protocol == "https"
+async def get(instance: Instance, way: Way, path: str, secure: bool) -> None:
     url = f"{'https' if secure else 'http'}://{authority(way.host, way.port)}{path}"
     timeout = aiohttp.ClientTimeout(total=PROBE_SECONDS)
     try:

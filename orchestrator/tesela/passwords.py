@@ -1,4 +1,4 @@
-"""The URLs and credentials of outside servers: read where the inventory says, given to services.
+"""Outside servers' logins and the portal's key: read where the inventory says, given to services.
 
 The state has only a slow hash of each, which tells when one has changed.
 """
@@ -44,8 +44,8 @@ def fingerprints(
 ) -> dict[str, str]:
     """One that was given before need not be at hand again."""
     found = {}
-    for site in spec.inventory.sites.values():
-        for name in (n for stores in site.stores.values() for one in stores for n in one.secrets):
+    for place in spec.inventory.places.values():
+        for name in (name for names in place.secrets.values() for name in names):
             if name not in found and (value := _read(name, inventory_file)):
                 slow = hashlib.scrypt(value.encode(), salt=salt.encode(), n=1 << 14, r=8, p=1)
                 found[name] = slow.hex()[:16]
@@ -61,7 +61,7 @@ def give(target: Target, instance: Instance, inventory_file: str | None) -> bool
         return False
     key = target.read(instance.ref, SEALING_KEY)
     values = dict(unsealed(target.read(instance.ref, SEALED), key).values)
-    for name in (name for store in instance.config.stores for name in store.secrets):
+    for name in instance.secrets:
         if not (value := _read(name, inventory_file) or values.get(name)):
             raise _missing(name)
         values[name] = value

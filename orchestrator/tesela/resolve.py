@@ -131,6 +131,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens, spec
         "site_title": me.site.upper()[:16],
         "listen": EVERYWHERE if contained else routing.listen(ref),
         "contained": json.dumps(contained),
+        "exposed": json.dumps(routing.is_exposed(ref)),
     }
     chosen = place.settings_of(me.service)
     counts = chosen.pop("replicas", {"min": 1}) if description.role else {"min": 1}
@@ -158,7 +159,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens, spec
         if isinstance(place, Site) and description.role
         else ()
     )
-    secrets = " ".join(givens.secrets.get(name, "?") for one in stores for name in one.secrets)
+    secrets = place.secrets.get(description.role, ()) if description.role else ()
     # In a JSON file a value stays inside its string, whatever it holds.
     escaped = {key: json.dumps(value)[1:-1] for key, value in values.items()}
     return Instance(
@@ -176,6 +177,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens, spec
         dials_out=any(
             one.is_outside for one in (*stores, *spec.former_stores(me.site, description.role))
         ),
+        secrets=secrets,
         doors=routing.doors(ref),
         config=ServiceConfig(
             identity=me,
@@ -192,7 +194,7 @@ def _instance(me: Identity, place: Place, routing: Routing, givens: Givens, spec
             hang_seconds=inventory.healing.hang_seconds * routing.zone(ref).patience,
             replicas=replicas,
             stores=stores,
-            secrets=secrets,
+            secrets=" ".join(givens.secrets.get(name, "?") for name in secrets),
             seat=routing.seat,
             certificate_seconds=seconds_of(inventory.certificates.lifetime)
             if description.role == "authority"

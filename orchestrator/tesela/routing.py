@@ -91,6 +91,10 @@ class Routing:
             )
         return None
 
+    def is_exposed(self, ref: Ref) -> bool:
+        """Whether other machines can reach it."""
+        return not is_loopback(self._outside(ref, None) or LOOPBACK)
+
     def forwarded(self, ref: Ref) -> dict[str, str]:
         ports = self.ports(ref) if self.zone(ref).forwarded else ()
         return {port: address for port in ports if (address := self._outside(ref, port))}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 SHIPPED = ("services/descriptions", "images", "inventories", "templates")
 HEALTH_SCRIPT = "tesela_services/runtime/health.py"
+_SOURCES = (".py", ".html", ".css", ".js", ".svg")
 
 
 def shipped(folder: str) -> Path:
@@ -21,7 +22,7 @@ def service_sources() -> dict[str, bytes]:
     spec = find_spec("tesela_services")
     assert spec and spec.origin
     package = Path(spec.origin).parent
-    files = sorted(package.rglob("*.py"))
+    files = sorted(file for file in package.rglob("*") if file.suffix in _SOURCES)
     return {file.relative_to(package.parent).as_posix(): file.read_bytes() for file in files}
 
 

@@ -5,14 +5,16 @@ import time
 from typing import Any
 
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.names import CENTRE
+from tesela_services.contract.names import CENTRE, authority
+from tesela_services.contract.portal import PortalSettings
 
 from .cautions import warnings
-from .desired import Instance
+from .desired import Desired, Instance
 from .federation import Federation
 from .loglines import parsed
 from .observed import Observed, Seen, awaited, holdings, statuses_of
 from .plan import plan
+from .routing import LOOPBACK, is_loopback
 from .sharing import Holdings, lost_shares
 
 CRASH_LOOP = 2  # restarts in a row
@@ -29,6 +31,16 @@ def addresses(instance: Instance) -> dict[str, Any]:
             "ae_title": instance.config.settings["ae_title"],
         },
     }
+
+
+def portal_url(desired: Desired) -> str | None:
+    """None at a joined site, which is not told."""
+    if not (portal := desired.central("portal")).managed:
+        return None
+    settings, port = PortalSettings.of(portal.config), portal.config.ports["web"]
+    # It speaks plain HTTP on loopback alone, whatever name its machine goes by.
+    host = portal.host if settings.is_secure or is_loopback(portal.host) else LOOPBACK
+    return f"{'https' if settings.is_secure else 'http'}://{authority(host, port)}"
 
 
 def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
@@ -80,6 +92,7 @@ def describe(federation: Federation, observed: Observed) -> dict[str, Any]:
         "warnings": warnings(desired, statuses, federation.root.ca, time.time()),
         "faults": [str(fault) for fault in desired.faults],
         "ca_file": str(federation.root.ca_file),
+        "portal": portal_url(desired),
         "pacs": [{"name": name, "via": via} for name, via in desired.directory.archives.items()],
         "centre": place(broker) | {"relay": relay},
         "sites": [

@@ -106,6 +106,7 @@ def inventory_for(home: Home, old: State, spec: Spec) -> Path | None:
             return last
     folder, inventory = home.folder / "inventory", _plain(spec.inventory)
     ways = [way for archive in inventory.get("pacs", {}).values() for way in archive.values()]
+    ways.append(inventory.get("centre", {}).get("portal"))
     for site in inventory.get("sites", {}).values():
         ways += [site.get("postgresql"), site.get("storage", {}).get("s3")]
     for way in (way for way in ways if isinstance(way, dict)):

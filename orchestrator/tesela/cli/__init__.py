@@ -22,6 +22,7 @@ from . import (
     integrity,
     inventory,
     join,
+    portal,
     prune,
     query,
     report,
@@ -45,7 +46,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     "Start": [demo.demo, inventory.init, inventory.validate, inventory.schema],
     "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
     "Join": [join.join, join.doctor, join.bundle, join.resume],
-    "Look": [inspect.status, inspect.check, inspect.logs, audit.audit],
+    "Look": [portal.portal, inspect.status, inspect.check, inspect.logs, audit.audit],
     "Keep running": [
         upkeep.watch,
         upkeep.rollback,

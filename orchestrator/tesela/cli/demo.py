@@ -15,7 +15,7 @@ import typer
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.files import write_whole
 
-from .. import synthetic, transfer
+from .. import transfer
 from ..desired import Instance
 from ..federation import opened
 from ..shipped import shipped
@@ -28,6 +28,7 @@ from .deploy import bring_up, show_addresses, vo_option
 from .inspect import current_status
 from .options import FAILED, Json, Yes
 from .output import print_json, say, table
+from .portal import sign_in_link
 
 _SITES = ("peset", "la-fe", "clinic")
 _QUERY = "queries/masses.yaml"
@@ -68,11 +69,13 @@ def demo(
         return
     show_addresses(home, report)
     say(f"Inventory: {file}\n")
-    say(f"The sites hold {studies} synthetic studies, each with a report. Look around:")
+    say(f"The sites hold {studies} synthetic studies, each with a report. See them in the portal:")
+    say(f"  {asyncio.run(sign_in_link(home))}\n", "bold")
     tesela, option = _program(), vo_option(home)
     table(
         ("", ""),
         [
+            (f"  {tesela} portal{option}", "sign in again; that link works once"),
             (f"  {tesela} find{option}", "studies at every site"),
             (f"  {tesela} status{option}", "what runs"),
             (f"  {tesela} token{option}", "a bearer token for a DICOMweb client"),
@@ -93,6 +96,7 @@ def _program() -> str:
 
 
 async def _populate(home: Home) -> int:
+    from ..phantoms import demo_studies
     from ..reporting import Reporter
     from ..reports.convert import Study
     from ..reports.samples import breast_form
@@ -100,7 +104,7 @@ async def _populate(home: Home) -> int:
     async with opened(home) as federation:
 
         async def fill(archive: Instance) -> int:
-            studies = list(synthetic.demo_studies(archive.site))
+            studies = list(demo_studies(archive.site))
             reporter = Reporter(federation.caller, archive.address)
             for about, images in studies:
                 for image in images:

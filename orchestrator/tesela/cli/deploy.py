@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from tesela_services.contract.errors import BadInput
+from tesela_services.contract.names import CENTRE
 
 from .. import lifecycle
 from ..federation import Federation, opened
@@ -88,6 +89,8 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
         if sites:
             say(f"  tesela store{option} --site {sites[0]} FILE_OR_FOLDER")
         say(f"  tesela status{option}")
+        if spec.seat == CENTRE:
+            say(f"  tesela portal{option}")
 
 
 def bring_up(home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool) -> Report:

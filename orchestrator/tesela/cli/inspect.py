@@ -60,6 +60,8 @@ def status(vo: Vo = None, as_json: Json = False) -> None:
         say(f"Warning: {warning['message']}.", "yellow")
     if found["centre"]["dicomweb"]:
         say(f"Search and retrieve from every site at {found['centre']['dicomweb']}")
+    if found["portal"]:
+        say(f"The portal is at {found['portal']}; `tesela portal` signs you in.")
     if found["pending_steps"]:
         say(f"`tesela up --vo {found['vo']}` has {count(found['pending_steps'], 'step')} to take.")
 

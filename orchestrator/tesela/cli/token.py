@@ -18,7 +18,7 @@ from tesela_services.contract.messages import (
 )
 from tesela_services.contract.names import UserRole
 
-from ..federation import opened
+from ..federation import Federation, opened
 from ..hearing import unheard
 from ..state import Home
 from .options import PARTIAL, Json, Vo, seconds_in
@@ -26,18 +26,32 @@ from .output import complain, count, print_json, say, table
 
 app = typer.Typer()
 
+Role = Annotated[UserRole, typer.Option(case_sensitive=False, help="What it allows.")]
+User = Annotated[str | None, typer.Option(help="Whom it is for; you, by default.")]
+Expires = Annotated[str, typer.Option(help="Its lifetime, such as 90s, 12h or 30d.")]
+Groups = Annotated[list[str] | None, typer.Option(help="Limit it to this group; can be repeated.")]
+
+
+async def issue(
+    federation: Federation, role: UserRole, user: str | None, expires: str, groups: Groups
+) -> Token:
+    federation.require_lead("issue tokens")
+    order = TokenOrder(
+        role=role,
+        user=_as_stored(user or _login()),
+        seconds=seconds_in(expires, MAX_TOKEN_SECONDS),
+        groups=tuple(map(federation.known_group, groups or ())),
+    )
+    return await federation.registry.token(order)
+
 
 @app.callback(invoke_without_command=True)
 def token(
     context: typer.Context,
-    role: Annotated[
-        UserRole, typer.Option(case_sensitive=False, help="What it allows.")
-    ] = "reader",
-    user: Annotated[str | None, typer.Option(help="Whom it is for; you, by default.")] = None,
-    expires: Annotated[str, typer.Option(help="Its lifetime, such as 90s, 12h or 30d.")] = "24h",
-    group: Annotated[
-        list[str] | None, typer.Option(help="Limit it to this group; can be repeated.")
-    ] = None,
+    role: Role = "reader",
+    user: User = None,
+    expires: Expires = "24h",
+    group: Groups = None,
     vo: Vo = None,
     as_json: Json = False,
 ) -> None:
@@ -46,16 +60,10 @@ def token(
         if (role, expires) != ("reader", "24h") or user or group or vo or as_json:
             raise BadInput(f"cannot use options before `{command}`", "write them after it")
         return
-    seconds = seconds_in(expires, MAX_TOKEN_SECONDS)
-    name = _as_stored(user or _login())
 
     async def ask() -> Token:
         async with opened(Home.of(vo)) as federation:
-            federation.require_lead("issue tokens")
-            groups = tuple(federation.known_group(one) for one in group or ())
-            return await federation.registry.token(
-                TokenOrder(role=role, user=name, seconds=seconds, groups=groups)
-            )
+            return await issue(federation, role, user, expires, group)
 
     issued = asyncio.run(ask())
     if as_json:

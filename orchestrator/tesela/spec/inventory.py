@@ -27,6 +27,7 @@ from .fields import (
     unknown,
 )
 from .pacs import Certificates, Pacs, Peer
+from .portal import Portal
 from .stores import S3, SHARED, Backend, Engine, Postgresql, Tier
 
 MAX_SITES = 500
@@ -172,6 +173,11 @@ class Place(Section):
     )
     keyserver: Service | None = None
 
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        """Where each is read from, by the role of the service that is given it."""
+        return {}
+
     def settings_of(self, service: str) -> dict[str, Any]:
         if service in self.services:
             return dict(self.services[service] or {})
@@ -204,6 +210,11 @@ class Site(Place):
             "archive": tuple(self._store(kind, age) for age, kind in backends),
             "index": (self._store((self.indexer and self.indexer.engine) or "sqlite"),),
         }
+
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        stores = self.stores.items()
+        return {role: tuple(name for one in its for name in one.secrets) for role, its in stores}
 
     def _store(self, kind: str, age: int = 0) -> Store:
         where: dict[str, Any] = {}
@@ -243,6 +254,11 @@ class Centre(Place):
     ontology: Replicated | None = None
     identifier: Replicated | None = None
     relay: Relay | None = None
+    portal: Portal | None = None
+
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        return {"portal": self.portal.secrets if self.portal else ()}
 
 
 class Keys(Section):

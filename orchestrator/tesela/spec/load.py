@@ -19,7 +19,7 @@ from .fields import Port, explain, unknown, validated
 from .inventory import JOINED, MACHINE, Inventory, Place, Site, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
-BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained")
+BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained", "exposed")
 
 
 @cache

@@ -36,6 +36,7 @@ from .messages import (
     Trust,
 )
 from .names import CENTRE, Address, Ref
+from .portal import Link, LinkOrder
 from .reports.query import QUERY_SECONDS, ReportAnswer, ReportQuery
 from .reports.templates import Template
 from .searches import Answer, Query
@@ -197,6 +198,9 @@ class StorageClient(SearchClient):
             Rows, self.to, "POST", path, Cypher(query=text), deadline=deadline
         )
 
+    async def indexer_status(self, deadline: float) -> Status:
+        return await self.caller.ask(Status, self.to, "GET", "/indexer/status", deadline=deadline)
+
     async def share_key(self, order: SharingOrder) -> Dealt:
         return await self.caller.ask(Dealt, self.to, "PUT", "/v1/key/sharing", order, deadline=30)
 
@@ -211,6 +215,11 @@ class StorageClient(SearchClient):
 
     async def delete(self, study: str) -> None:
         await self.caller.send(self.to, "DELETE", f"/dicom-web/studies/{study}", deadline=600)
+
+
+class PortalClient(Client):
+    async def link(self, token: str) -> Link:
+        return await self.caller.ask(Link, self.to, "POST", "/v1/links", LinkOrder(token=token))
 
 
 class OntologyClient(Client):

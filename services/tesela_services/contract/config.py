@@ -42,7 +42,7 @@ class ServiceConfig(Record):
     replicas: Replicas = Replicas()
     # For storage: its backend, then its tiers. For the indexer: its engine.
     stores: tuple[Store, ...] = ()
-    secrets: str = ""  # the version of those that its stores name
+    secrets: str = ""  # the version of those that its stores or its settings name
     # For the registry: how long the certificates that it gives to services last.
     certificate_seconds: int | None = None
 

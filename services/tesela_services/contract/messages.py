@@ -245,6 +245,10 @@ class Status(Model):
     cut: bool = False
     replicas: tuple[Load, ...] = ()
 
+    def is_overdue(self, now: float) -> bool:
+        """Its certificate is due after a third of its life, and two thirds have gone."""
+        return bool(self.expires and self.issued and now > (self.issued + 2 * self.expires) / 3)
+
 
 class TemplateVersion(Model):
     name: str

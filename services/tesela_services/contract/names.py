@@ -28,6 +28,7 @@ Role = Literal[
     "database",
     "relay",
     "link",
+    "portal",
 ]
 
 _URI = re.compile(r"spiffe://([a-z0-9-]+)/([a-z0-9-]+)/([a-z0-9-]+)")

@@ -18,7 +18,7 @@ _NONCE = 12
 
 class Secrets(Record):
     version: str = ""  # as in the service's configuration
-    values: dict[str, str] = {}  # by the names in a `Store`
+    values: dict[str, str] = {}  # by `env:VARIABLE` or `file:PATH`
 
     def sealed(self, key: bytes) -> bytes:
         nonce = os.urandom(_NONCE)

@@ -93,7 +93,7 @@ class Indexer:
 
 async def main(node: Node) -> None:
     await node.join()
-    indexer = Indexer(node, await Footings.awaited(node))
+    indexer = Indexer(node, Footings(node, await node.secrets()))
     own_storage = member("storage", node.me.site)
     await node.serve(
         [

@@ -77,6 +77,7 @@ def reaching(place: str, rule: Rule) -> Rule:
 
 ANYONE = Rule("nothing", lambda p: True)
 LEAD = member(OPERATOR, CENTRE)
+PORTAL = member("portal", CENTRE)
 # The lead, or the admin of the site where this service runs.
 OWN_OPERATOR = Rule("the certificate of this site's operator", lambda p: bool(p.member and p.role))
 
@@ -92,7 +93,7 @@ def identify(request: web.Request, me: Identity, trust: Trust, own_serial: int) 
     certificate = certificate_of(request)
     holder = holder_of(certificate, me, trust, own_serial) if certificate else None
     if header := request.headers.get("Authorization"):
-        return _token_holder(header, me, trust)
+        return token_holder(header, me, trust)
     if holder is None:
         raise Refused(401, "cannot let you in without a token", _GET_A_TOKEN)
     operates = holder.service == OPERATOR and holder.site in (CENTRE, me.site)
@@ -121,7 +122,7 @@ def holder_of(certificate: Shown, me: Identity, trust: Trust, own_serial: int) -
     return holder
 
 
-def _token_holder(header: str, me: Identity, trust: Trust) -> Principal:
+def token_holder(header: str, me: Identity, trust: Trust) -> Principal:
     scheme, _, token = header.partition(" ")
     if scheme.lower() != "bearer":
         raise Refused(401, "cannot accept anything but a bearer token", _GET_A_TOKEN)

@@ -10,9 +10,8 @@ from pathlib import Path
 from urllib.parse import quote
 
 from ..contract.errors import Refused
-from ..contract.files import read_if_present
 from ..contract.names import authority
-from ..contract.sealed import SEALED, SEALING_KEY, Secrets, unsealed
+from ..contract.sealed import Secrets
 from ..contract.stores import OWN_DATABASE, OWN_REPLICA, Login, Store
 from .node import Node
 
@@ -32,15 +31,6 @@ class Footing:
 class Footings:
     def __init__(self, node: Node, secrets: Secrets) -> None:
         self._node, self._secrets, self._loop = node, secrets, asyncio.get_running_loop()
-
-    @classmethod
-    async def awaited(cls, node: Node) -> "Footings":
-        """Once the operator has left the secrets that go with this configuration."""
-        while True:
-            secrets = unsealed(*(read_if_present(node.home / n) for n in (SEALED, SEALING_KEY)))
-            if node.config.secrets in ("", secrets.version):
-                return cls(node, secrets)
-            await asyncio.sleep(0.05)
 
     def of(self, store: Store, folder: Path, suffix: str = "") -> Footing:
         me, needs = self._node.me, self._node.config.needs

@@ -74,15 +74,22 @@ class Listening:
         listener = shared or bound(host, self._config.ports[name], early)
         if name in self._streams:
             return await asyncio.start_server(self._streams[name], sock=listener)
-        (server, tls), loop = self._https, asyncio.get_running_loop()
+        return await serve_http(listener, *self._https)
 
-        def connection() -> web.RequestHandler:
-            loop.call_later(FIRST_REQUEST_SECONDS, _end_if_silent, handler := server())
-            return handler
 
-        return await loop.create_server(
-            connection, sock=listener, ssl=tls, ssl_handshake_timeout=FIRST_REQUEST_SECONDS
-        )
+async def serve_http(
+    listener: socket.socket, server: web.Server, tls: ssl.SSLContext | None
+) -> asyncio.Server:
+    loop = asyncio.get_running_loop()
+
+    def connection() -> web.RequestHandler:
+        loop.call_later(FIRST_REQUEST_SECONDS, _end_if_silent, handler := server())
+        return handler
+
+    handshake = FIRST_REQUEST_SECONDS if tls else None
+    return await loop.create_server(
+        connection, sock=listener, ssl=tls, ssl_handshake_timeout=handshake
+    )
 
 
 def bound(host: str, port: int, early: bool = False) -> socket.socket:

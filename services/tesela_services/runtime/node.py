@@ -15,8 +15,10 @@ from ..contract.caller import Caller, Way
 from ..contract.clients import RegistryClient
 from ..contract.config import DOORS, FAULT, IDENTITY, TRUST, Fault, ServiceConfig
 from ..contract.errors import Problem, Refused, Unreachable
+from ..contract.files import read_if_present
 from ..contract.messages import Status
 from ..contract.names import CENTRE, OPERATOR, Address, Identity, dialled
+from ..contract.sealed import SEALED, SEALING_KEY, Secrets, unsealed
 from . import access
 from .audit import Audit
 from .credentials import Credentials
@@ -25,7 +27,7 @@ from .logs import describe
 from .metrics import Metrics
 from .replicas import Replica
 from .rereading import Rereading
-from .serving import IDLE_CONNECTION_SECONDS, Turnover, disk_of, own_routes
+from .serving import Turnover, disk_of, own_routes, runner_for
 from .snapshots import Holdings, Snapshots
 from .standing import Registrar, Standing
 from .web import Gate, Route, application
@@ -33,7 +35,6 @@ from .web import Gate, Route, application
 log = logging.getLogger(__name__)
 
 DATA = "data"
-STOP_SECONDS = 2.0
 _POST_SECONDS = 0.5
 
 
@@ -72,6 +73,14 @@ class Node:
         registry = RegistryClient(self.caller, self.config.needs["registry"])
         await self.follow(registry)
         return registry
+
+    async def secrets(self) -> Secrets:
+        """Once the operator has left those that go with this configuration."""
+        while True:
+            found = unsealed(*(read_if_present(self.home / n) for n in (SEALED, SEALING_KEY)))
+            if self.config.secrets in ("", found.version):
+                return found
+            await asyncio.sleep(0.05)
 
     def present(self, credentials: Credentials) -> None:
         self.standing = Standing(self.config, credentials, self.home / TRUST)
@@ -145,26 +154,20 @@ class Node:
             await asyncio.sleep(_POST_SECONDS)
 
         self._add_gauges()
+        # Storage passes on the status of its indexer, which nothing else reaches.
+        watchers = access.role("admin") | access.PORTAL | access.member("storage", self.me.site)
         app = application(
             [
                 *routes,
                 *own_routes(self.me.site, self.metrics, self.audit),
                 *Snapshots(self.data, self.audit, self.holdings).routes(self.custodian),
-                Route("GET", "/v1/status", access.role("admin"), status),
+                Route("GET", "/v1/status", watchers, status),
             ],
             Gate(self.standing.identify, self._is_cut_off, self.metrics, self.audit),
             cast(list[str], self.config.settings.get("cors", [])),
         )
         turnover = Turnover(app) if self.replica.board else None
-        runner = web.AppRunner(
-            app,
-            access_log=None,
-            shutdown_timeout=STOP_SECONDS,
-            keepalive_timeout=IDLE_CONNECTION_SECONDS,
-            read_bufsize=1 << 18,
-            auto_decompress=False,
-        )
-        await runner.setup()
+        runner = await runner_for(app)
         assert runner.server is not None
         https = (runner.server, self.standing.server_tls)
         shared, first = self.replica.sockets, self.replica.number == 0

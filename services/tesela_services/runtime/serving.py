@@ -17,6 +17,7 @@ from .metrics import Metrics
 from .web import Route, parameters
 
 IDLE_CONNECTION_SECONDS = 75.0
+STOP_SECONDS = 2.0
 _STAY_SECONDS = 2.0
 _QUIET_SECONDS = 2.0
 _DRAIN_SECONDS = 3600.0
@@ -25,6 +26,19 @@ _DRAIN_SECONDS = 3600.0
 def disk_of(home: Path) -> dict[str, Any]:
     usage = shutil.disk_usage(home)
     return {"disk_free": usage.free, "disk_size": usage.total}
+
+
+async def runner_for(app: web.Application) -> web.AppRunner:
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        shutdown_timeout=STOP_SECONDS,
+        keepalive_timeout=IDLE_CONNECTION_SECONDS,
+        read_bufsize=1 << 18,
+        auto_decompress=False,
+    )
+    await runner.setup()
+    return runner
 
 
 def own_routes(site: str, metrics: Metrics, audit: Audit) -> list[Route]:

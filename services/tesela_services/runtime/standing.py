@@ -40,6 +40,7 @@ class Standing:
         self._serial, self._own = own.serial_number, own
         self._files = (config.ca, credentials.chain_file, credentials.key_file)
         self.server_tls = certificates.tls_context(*self._files, server=True)
+        self._servers = [self.server_tls]
         # Another object after each renewal, so that no kept connection outlives its certificate.
         self.client_tls = self._new_client_tls()
         self.revoked = False
@@ -75,6 +76,9 @@ class Standing:
     def identify(self, request: web.Request) -> access.Principal:
         return access.identify(request, self._config.identity, self._trust, self._serial)
 
+    def bearer_of(self, authorization: str) -> access.Principal:
+        return access.token_holder(authorization, self._config.identity, self._trust)
+
     def holder_of(self, certificate: certificates.Shown) -> Identity:
         return access.holder_of(certificate, self._config.identity, self._trust, self._serial)
 
@@ -87,6 +91,11 @@ class Standing:
         elif not server:
             context.load_verify_locations(cadata=self._config.ca)
         context.load_cert_chain(self._credentials.chain_file, self._credentials.key_file)
+        return context
+
+    def browser_tls(self) -> ssl.SSLContext:
+        """Follows renewals. It asks for no certificate, so a browser opens no dialogue for one."""
+        self._servers.append(context := self.outside_tls(None, server=True))
         return context
 
     async def watch(self, registrar: Registrar) -> None:
@@ -129,7 +138,8 @@ class Standing:
         current = self._credentials.certificate()
         if current and current != self._own:
             self.client_tls = self._new_client_tls()
-            self.server_tls.load_cert_chain(*self._files[1:])
+            for server in self._servers:
+                server.load_cert_chain(*self._files[1:])
             self._own = current
             self._credentials.stop_asking()
         return current

@@ -78,6 +78,10 @@ def note(request: web.Request, action: Action, subject: str, objects: int = 0) -
     request.app[AUDIT].note(who_asks(request), action, subject, objects)
 
 
+def as_json(request: web.Request, refusal: Refused) -> web.Response:
+    return web.json_response({"error": refusal.message, "remedy": refusal.remedy})
+
+
 class Gate(NamedTuple):
     """What every request passes."""
 
@@ -85,6 +89,7 @@ class Gate(NamedTuple):
     is_cut_off: Callable[[web.Request], bool]
     metrics: Metrics
     audit: Audit
+    explain: Callable[[web.Request, Refused], web.Response] = as_json
 
 
 def application(routes: Iterable[Route], gate: Gate, origins: Sequence[str]) -> web.Application:
@@ -139,7 +144,7 @@ def _guarded(route: Route, gate: Gate) -> Callable[[web.Request], Awaitable[web.
                 raise Refused(403, f"cannot allow this: it takes {route.rule.who}")
             result = await route.handler(request)
         except Exception as error:
-            return _failure(route, request, error)
+            return _failure(route, gate, request, error)
         if result is None:
             return web.Response(status=204)
         if isinstance(result, Model):
@@ -149,7 +154,7 @@ def _guarded(route: Route, gate: Gate) -> Callable[[web.Request], Awaitable[web.
     return counted
 
 
-def _failure(route: Route, request: web.Request, error: Exception) -> web.Response:
+def _failure(route: Route, gate: Gate, request: web.Request, error: Exception) -> web.Response:
     if isinstance(error, Refused):
         refusal = error
     elif isinstance(error, Problem):
@@ -167,8 +172,8 @@ def _failure(route: Route, request: web.Request, error: Exception) -> web.Respon
     if request.writer.output_size and request.transport:
         # Too late for a status. Ending the body in order would pass a part off as the whole.
         request.transport.abort()
-    return web.json_response(
-        {"error": refusal.message, "remedy": refusal.remedy},
-        status=refusal.status,
-        headers={"WWW-Authenticate": "Bearer"} if refusal.status == 401 else None,
-    )
+    response = gate.explain(request, refusal)
+    response.set_status(refusal.status)
+    if refusal.status == 401:
+        response.headers["WWW-Authenticate"] = "Bearer"
+    return response

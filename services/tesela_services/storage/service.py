@@ -8,7 +8,7 @@ from aiohttp import web
 from ..contract.clients import IdentifierClient, IndexerClient, OntologyClient
 from ..contract.errors import Problem, Refused
 from ..contract.indexing import Cypher, IndexQuery, Rows
-from ..contract.messages import Sharing, SharingOrder
+from ..contract.messages import Sharing, SharingOrder, Status
 from ..contract.names import CENTRE
 from ..contract.probes import is_probe
 from ..contract.reports.query import ReportAnswer, ReportQuery
@@ -17,7 +17,7 @@ from ..contract.snapshots import Indexing
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, reports, wado
 from ..pacs.attached import AttachedArchives
-from ..runtime.access import OWN_OPERATOR, member, reaching, role
+from ..runtime.access import OWN_OPERATOR, PORTAL, member, reaching, role
 from ..runtime.footing import Footings
 from ..runtime.locks import SharedLock
 from ..runtime.metrics import as_page
@@ -117,6 +117,9 @@ class Storage:
     async def indexer_metrics(self, request: web.Request) -> web.Response:
         return as_page(await self.indexer.caller.send(self.indexer.to, "GET", "/metrics"))
 
+    async def indexer_status(self, request: web.Request) -> Status:
+        return await self.indexer.status()
+
     async def reindex(self, request: web.Request) -> None:
         await self.feed.start_again()
         note(request, "admin", "had the index rebuilt")
@@ -137,7 +140,7 @@ class Storage:
 
 async def main(node: Node) -> None:
     await node.join()
-    storage = Storage(node, await Footings.awaited(node))
+    storage = Storage(node, Footings(node, await node.secrets()))
     await recover(storage.archive)
     node.repeat("feeding the index", storage.feed.tend)
     node.repeat("leasing identifiers", storage.keep_house)
@@ -167,6 +170,7 @@ async def main(node: Node) -> None:
                 for path in RETRIEVE_PATHS
             ),
             Route("GET", "/indexer/metrics", here(role("reader")), storage.indexer_metrics),
+            Route("GET", "/indexer/status", PORTAL, storage.indexer_status),
             Route("PUT", "/v1/key/sharing", OWN_OPERATOR, storage.share_key),
             Route("POST", "/v1/key/proof", OWN_OPERATOR, storage.prove_key),
             Route("POST", "/v1/restoration/begin", node.custodian, holdings.begin),

@@ -16,7 +16,7 @@ def as_lines(item: Item, depth: int = 0) -> Iterator[str]:
     """One for each item: no value can pass for a line of its own."""
     name = str(item.concept or item.kind.capitalize())
     value = str(item.code) if item.code else value_of(item)
-    yield "  " * depth + " ".join(_shown(f"{name}: {value}" if value else name).split())
+    yield "  " * depth + " ".join(shown(f"{name}: {value}" if value else name).split())
     for child in item.children:
         yield from as_lines(child, depth + 1)
 
@@ -39,13 +39,13 @@ def value_of(item: Item) -> str:
     return f"{item.text} {symbol or item.unit.value}"
 
 
-def _shown(text: str) -> str:
+def shown(text: str) -> str:
     return _CONTROL.sub("\ufffd", re.sub(r"\r\n?", "\n", text))
 
 
 def _span(role: str, text: str, code: Code | None) -> str:
-    title = f' title="{escape(_shown(code.key))}"' if code else ""
-    return f'<span class="report-{role}"{title}>{escape(_shown(text))}</span>'
+    title = f' title="{escape(shown(code.key))}"' if code else ""
+    return f'<span class="report-{role}"{title}>{escape(shown(text))}</span>'
 
 
 def _entry(item: Item) -> str:

@@ -1,0 +1,92 @@
+"""Pictures and zip files, streamed from the broker."""
+
+import asyncio
+import io
+import zipfile
+from typing import Any
+
+from aiohttp import web
+
+from ..contract import multipart
+from ..contract.errors import BadInput
+from ..contract.part10 import is_uid
+from ..contract.tree import number
+from ..runtime.web import Route
+from .asking import READERS, STUDY, Broker, asked_path
+from .pages import download, link
+
+MAX_SIDE = 1536  # Larger pictures are scaled down, so that stepping stays quick.
+_AS_STORED = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+_SERIES = STUDY + "/series/{series}"
+
+
+class _Outflow(io.RawIOBase):
+    """Cannot seek, so that `zipfile` writes in one pass."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, data: Any) -> int:
+        self._pieces.append(piece := bytes(data))
+        return len(piece)
+
+    def taken(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
+
+
+class Files:
+    def __init__(self, broker: Broker) -> None:
+        self._broker = broker
+
+    def routes(self) -> list[Route]:
+        return [
+            Route("GET", f"{STUDY}/zip", READERS, self._zip),
+            Route("GET", f"{_SERIES}/thumbnail", READERS, self._thumbnail),
+            Route("GET", _SERIES + "/instances/{instance}/picture", READERS, self._picture),
+        ]
+
+    async def _png(self, request: web.Request, path: str) -> web.StreamResponse:
+        async with self._broker.retrieve(request, asked_path(request) + path, "image/png") as reply:
+            # Whatever a site calls it, so that no site can put a page on this origin.
+            response = web.StreamResponse(headers={"Content-Type": "image/png"})
+            await response.prepare(request)
+            async for chunk in reply.content.iter_any():
+                await response.write(chunk)
+        await response.write_eof()
+        return response
+
+    async def _thumbnail(self, request: web.Request) -> web.StreamResponse:
+        return await self._png(request, "/thumbnail?viewport=192,192")
+
+    async def _picture(self, request: web.Request) -> web.StreamResponse:
+        frame, side, level, width = (
+            number(request.query.get(key, "")) for key in ("frame", "side", "level", "width")
+        )
+        look = {} if level is None or width is None else {"window": f"{level},{width},linear"}
+        if (side or 0) > MAX_SIDE:
+            look["viewport"] = f"{MAX_SIDE},{MAX_SIDE}"
+        return await self._png(request, link(f"/frames/{int(frame or 1)}/rendered", look.items()))
+
+    async def _zip(self, request: web.Request) -> web.StreamResponse:
+        """One that breaks off ends the connection, so no browser takes it for whole."""
+        path, out = asked_path(request), _Outflow()
+        headers = download(f"{request.match_info['study']}.zip")
+        response = web.StreamResponse(headers=headers | {"Content-Type": "application/zip"})
+        async with self._broker.retrieve(request, path, _AS_STORED) as reply:
+            await response.prepare(request)
+            with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                async for part in multipart.parts(reply.headers, reply.content):
+                    with archive.open(_name_of(part), "w", force_zip64=True) as member:
+                        async for chunk in part.chunks():
+                            await asyncio.to_thread(member.write, chunk)
+                            await response.write(out.taken())
+        await response.write_eof(out.taken())
+        return response
+
+
+def _name_of(part: multipart.Part) -> str:
+    uids = part.headers.get("Content-Location", "").split("/")[-3::2]
+    if len(uids) != 2 or not all(map(is_uid, uids)):
+        raise BadInput("the site has sent an object with no UID")
+    return "/".join(uids) + ".dcm"

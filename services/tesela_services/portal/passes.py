@@ -1,0 +1,61 @@
+"""Sign-in links and sessions. Each is a random code that stands for a bearer token.
+
+The disk has the code's hash, and the token sealed with the code: a copy of it lets nobody in.
+"""
+
+import hashlib
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import Literal
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from ..runtime.database import Database
+
+Kind = Literal["link", "session"]
+MAX_PASSES = 100  # for one token; the oldest gives way
+
+_NONCE = 12
+_MIGRATIONS = [
+    """CREATE TABLE passes (id BLOB PRIMARY KEY, owner BLOB, sealed BLOB, expires REAL);
+       CREATE INDEX passes_by_owner ON passes (owner)"""
+]
+
+
+def _hash(*parts: str) -> bytes:
+    return hashlib.sha256(" ".join(parts).encode(errors="replace")).digest()
+
+
+class Passes:
+    def __init__(self, path: Path) -> None:
+        self._database = Database(path, _MIGRATIONS)
+
+    def make(self, kind: Kind, token: str, seconds: float) -> str:
+        code, nonce, owner = secrets.token_urlsafe(24), os.urandom(_NONCE), _hash(token)
+        sealed = nonce + AESGCM(_hash("key", code)).encrypt(nonce, token.encode(), None)
+        with self._database.transaction() as db:
+            row = (_hash(kind, code), owner, sealed, time.time() + seconds)
+            db.execute("INSERT INTO passes VALUES (?, ?, ?, ?)", row)
+            db.execute(
+                """DELETE FROM passes WHERE expires < ? OR rowid IN (
+                   SELECT rowid FROM passes WHERE owner = ? ORDER BY rowid DESC LIMIT -1 OFFSET ?
+                )""",
+                (time.time(), owner, MAX_PASSES),
+            )
+        return code
+
+    def token_of(self, kind: Kind, code: str) -> str:
+        """Empty if there is no such pass."""
+        return self._opened("SELECT sealed FROM passes WHERE id = ? AND expires > ?", kind, code)
+
+    def use_up(self, kind: Kind, code: str) -> str:
+        sql = "DELETE FROM passes WHERE id = ? AND expires > ? RETURNING sealed"
+        return self._opened(sql, kind, code)
+
+    def _opened(self, sql: str, kind: Kind, code: str) -> str:
+        for (sealed,) in self._database.rows(sql, _hash(kind, code), time.time()):
+            key = AESGCM(_hash("key", code))
+            return key.decrypt(sealed[:_NONCE], sealed[_NONCE:], None).decode()
+        return ""

@@ -1,0 +1,69 @@
+import ssl
+import tempfile
+
+from ..contract.config import IDENTITY
+from ..contract.errors import Problem
+from ..contract.portal import PortalSettings
+from ..runtime.access import LEAD
+from ..runtime.directory import Following
+from ..runtime.listening import bound, serve_http
+from ..runtime.node import Node
+from ..runtime.serving import runner_for
+from ..runtime.web import Gate, Route, application
+from .asking import Broker
+from .cohorts import Cohorts
+from .doorway import Doorway
+from .federation import FederationPage
+from .files import Files
+from .pages import Pages
+from .passes import Passes
+from .studies import Studies
+from .study import StudyPage
+
+
+async def _tls(node: Node, settings: PortalSettings) -> ssl.SSLContext | None:
+    if not settings.certificate_file:
+        return node.standing.browser_tls() if settings.is_secure else None
+    context, given = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), await node.secrets()
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=node.home / IDENTITY) as file:
+        file.writelines(f"{given.values[name]}\n" for name in settings.secrets)
+        file.flush()
+        try:
+            context.load_cert_chain(file.name, password="")
+        except ssl.SSLError as error:
+            mismatch = "MISMATCH" in str(error.reason)
+            raise Problem(
+                f"cannot use {settings.certificate_file}: "
+                + ("the key is not its own" if mismatch else "it or its key cannot be read"),
+                "give the certificate, then its issuers, and its key with no password, in PEM",
+            ) from None
+    return context
+
+
+async def main(node: Node) -> None:
+    directory = Following(node, await node.join())
+    settings, pages, broker = PortalSettings.of(node.config), Pages(node.me.vo), Broker(node)
+    doorway = Doorway(node, pages, Passes(node.data / "passes.sqlite"), settings.is_secure)
+    parts = (
+        pages,
+        doorway,
+        FederationPage(node, pages, directory),
+        Studies(pages, broker, directory),
+        StudyPage(pages, broker, settings.viewer),
+        Files(broker),
+        Cohorts(node, pages, broker),
+    )
+    gate = Gate(doorway.identify, lambda request: False, node.metrics, node.audit, doorway.explain)
+    app = application([route for part in parts for route in part.routes()], gate, ())
+    pages.guard(app)
+    runner, tls = await runner_for(app), await _tls(node, settings)
+    assert runner.server is not None
+    listener = bound(node.config.listen["web"], node.config.ports["web"])
+    server = await serve_http(listener, runner.server, tls)
+
+    async def close() -> None:
+        server.close()
+        await runner.cleanup()
+
+    node.before_stopping.append(close)
+    await node.serve([Route("POST", "/v1/links", LEAD, doorway.make_link)])
