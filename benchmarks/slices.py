@@ -1,4 +1,4 @@
-"""Many small CT slices with a scanner's header, made by patching the bytes of one."""
+"""Many CT slices with a scanner's header, made by patching the bytes of one."""
 
 import io
 import random
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian
 
-SIDE, FIRST_STUDY, OTHER_STUDIES = 128, 100, 20  # pixels, and slices
+FIRST_STUDY, OTHER_STUDIES = 100, 20  # slices
 
 _SURNAMES = ("Alonso", "Blasco", "Ferrer", "Garcia", "Ibanez", "Molina", "Romero", "Torres")
 _HEADER = {
@@ -53,8 +53,6 @@ _HEADER = {
     "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
     "SamplesPerPixel": 1,
     "PhotometricInterpretation": "MONOCHROME2",
-    "Rows": SIDE,
-    "Columns": SIDE,
     "PixelSpacing": ["2.8125", "2.8125"],
     "BitsAllocated": 16,
     "BitsStored": 16,
@@ -90,6 +88,10 @@ def instance_of(image):
     return _uid(4, image)
 
 
+def frame_of(image):
+    return _uid(3, int(study_of(image).uid[6:]))
+
+
 def _varying(image):
     """Each value has one length in every slice."""
     study = study_of(image)
@@ -97,7 +99,7 @@ def _varying(image):
         "SOPInstanceUID": instance_of(image),
         "StudyInstanceUID": study.uid,
         "SeriesInstanceUID": _uid(2, int(study.uid[6:])),
-        "FrameOfReferenceUID": _uid(3, int(study.uid[6:])),
+        "FrameOfReferenceUID": frame_of(image),
         "AccessionNumber": f"A{study.uid[-9:]}",
         "PatientID": study.patient,
         "PatientName": study.name,
@@ -108,20 +110,21 @@ def _varying(image):
 
 
 class Slices:
-    def __init__(self):
+    def __init__(self, side=128):
+        self._size = 2 * side**2
         made, buffer = Dataset(), io.BytesIO()
         made.file_meta = FileMetaDataset()
         made.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         self._first = _varying(0)
-        made.update(_HEADER | self._first)
+        made.update(_HEADER | self._first | {"Rows": side, "Columns": side})
         made.ImagePositionPatient = ["-180", "-180", self._first["SliceLocation"]]
         made.SeriesDate = made.AcquisitionDate = made.ContentDate = made.StudyDate
-        made.add_new("PixelData", "OW", bytes(2 * SIDE**2))
+        made.add_new("PixelData", "OW", bytes(self._size))
         made.save_as(buffer, enforce_file_format=True)
-        self._header = buffer.getvalue()[: -2 * SIDE**2]
+        self._header = buffer.getvalue()[: -self._size]
 
     def __getitem__(self, image):
         header = self._header
         for keyword, value in _varying(image).items():
             header = header.replace(self._first[keyword].encode(), value.encode())
-        return header + random.Random(image).randbytes(2 * SIDE**2)
+        return header + random.Random(image).randbytes(self._size)

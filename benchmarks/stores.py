@@ -17,7 +17,7 @@ from pynetdicom import AE, _config
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as FIND
 
 from slices import FIRST_STUDY, Slices, instance_of, study_of
-from timing import Stopwatch, scratch, tesela
+from timing import Stopwatch, require, scratch, tesela, wait_until
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from samples import stow, wado
@@ -27,20 +27,8 @@ OPTIONS = {
     **{f"engine-{name}": ("filesystem", name) for name in ("graph", "tantivy", "postgresql")},
     **{f"backend-{name}": (name, "sqlite") for name in ("hdf5", "s3", "postgresql")},
 }
-CONNECTIONS, BATCH, PATIENCE = 3, 50, 600
+CONNECTIONS, BATCH = 3, 50
 SHOWN = ("StudyInstanceUID", "PatientID", "PatientName", "StudyDate", "StudyDescription")
-
-
-def require(condition, failure):
-    if not condition:
-        raise RuntimeError(failure)
-
-
-def wait_until(condition, failure):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        require(time.monotonic() < deadline, failure)
-        time.sleep(0.05)
 
 
 def questions(count):

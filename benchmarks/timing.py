@@ -13,6 +13,18 @@ from pathlib import Path
 TESELA = str(Path(sys.executable).with_name("tesela"))
 
 
+def require(condition, failure):
+    if not condition:
+        raise RuntimeError(failure)
+
+
+def wait_until(condition, failure):
+    deadline = time.monotonic() + 600
+    while not condition():
+        require(time.monotonic() < deadline, failure)
+        time.sleep(0.05)
+
+
 def tesela(*args):
     done = subprocess.run([TESELA, *map(str, args)], stdout=subprocess.PIPE)
     if done.returncode:

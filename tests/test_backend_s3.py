@@ -7,10 +7,10 @@ import pytest
 from backends import got, opened, put
 from buckets import s3_server
 from tesela_services.contract.errors import Refused
-from tesela_services.storage.archive import MAX_OBJECT
 from tesela_services.storage.backends import Key
 from tesela_services.storage.backends.s3_credentials import access_key
 from tesela_services.storage.backends.s3_transfers import part_size
+from tesela_services.storage.intake import MAX_OBJECT
 
 KEY = Key("1.2")
 

@@ -2,6 +2,7 @@ name: dicom
 summary: For the services that speak DICOM, decode pixels and reach archives, and for the site's key.
 python:
   - asn1crypto==1.5.1
+  - blake3==1.0.12
   - numpy==2.4.6
   - pg8000==1.31.8
   - pillow==13.0.0

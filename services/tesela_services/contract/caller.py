@@ -24,6 +24,8 @@ DEADLINE = 15.0
 CONNECT_DEADLINE = 5.0
 SILENCE_DEADLINE = 120.0
 _STALE_CONNECTIONS = 3
+# A handshake costs more than most requests. A server keeps its end for longer than this.
+_KEEP_SECONDS = 60.0
 _FAILURES = (aiohttp.ClientError, HttpProcessingError, TimeoutError)
 
 
@@ -69,7 +71,7 @@ class Caller:
         self.patience: Callable[[], int] = lambda: 1
         self._tls = tls if callable(tls) else lambda: tls
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_SECONDS),
             cookie_jar=aiohttp.DummyCookieJar(),
             read_bufsize=1 << 18,
         )

@@ -98,12 +98,11 @@ class Parsed:
         self.dataset.file_meta = FileMetaDataset()
         self.dataset.file_meta.TransferSyntaxUID = UID(self.syntax)
         self.spans: dict[int, Span] = {}
-        for tag in list(self.dataset.keys()):
-            raw: Any = self.dataset.get_item(tag, keep_deferred=True)
+        for raw in list(self.dataset.values()):
             if (
                 isinstance(raw, RawDataElement)
                 and raw.length
-                and (raw.value is None or tag in PIXEL_KEYWORDS)
+                and (raw.value is None or int(raw.tag) in PIXEL_KEYWORDS)
             ):
                 self._set_aside(raw)
 

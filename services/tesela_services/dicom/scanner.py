@@ -3,12 +3,12 @@
 pydicom needs the whole object at hand, and reads a cut-off one without complaint.
 """
 
-import hashlib
 import struct
 import zlib
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from blake3 import blake3
 from pydicom import datadict
 
 from ..contract.attributes import BY_TAG
@@ -76,7 +76,7 @@ class Scanner:
         self._content_text = self._content_size = 0
         self.little_endian = transfer_syntax != EXPLICIT_BIG
         # Of the data set, inflated, and without the trailing padding that some senders drop.
-        self.digest = hashlib.sha256()
+        self.digest = blake3()
         self._padded = False
         self._inflater = zlib.decompressobj(-15) if transfer_syntax in DEFLATED else None
         self._rest = b""

@@ -10,6 +10,7 @@ from ..contract.searches import Match, Query
 from .resources import Resource
 
 T = TypeVar("T")
+_AT_ONCE = 1 << 20
 
 
 class Held(NamedTuple):
@@ -36,5 +37,23 @@ def not_found() -> Refused:
 
 
 async def in_thread(pieces: Generator[T, None, None]) -> AsyncGenerator[T, None]:
-    while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
-        yield piece
+    """Takes a megabyte or so at a time, since a trip to a thread costs more than a small piece."""
+
+    def some() -> tuple[list[T], Exception | None]:
+        taken, size = [], 0
+        try:
+            for piece in pieces:
+                taken.append(piece)
+                if (size := size + (len(piece) if isinstance(piece, bytes) else 0)) >= _AT_ONCE:
+                    return taken, None
+        except Exception as error:
+            return taken, error
+        return taken, StopIteration()
+
+    ending = None
+    while ending is None:
+        taken, ending = await asyncio.to_thread(some)
+        for piece in taken:
+            yield piece
+    if not isinstance(ending, StopIteration):
+        raise ending

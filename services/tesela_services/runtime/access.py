@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import get_args
+from functools import lru_cache
+from typing import Any, get_args
 
 import jwt
 from aiohttp import web
@@ -122,18 +123,26 @@ def holder_of(certificate: Shown, me: Identity, trust: Trust, own_serial: int) -
     return holder
 
 
+@lru_cache(maxsize=1024)
+def _verified(token: str, key: str, vo: str) -> dict[str, Any]:
+    """Its signature is checked once. A failure is not remembered."""
+    return jwt.decode(
+        token,
+        key,
+        algorithms=[TOKEN_ALGORITHM],
+        audience=vo,
+        options={"require": ["exp", "nbf", "role", "jti"], "verify_iat": False},
+    )
+
+
 def token_holder(header: str, me: Identity, trust: Trust) -> Principal:
     scheme, _, token = header.partition(" ")
     if scheme.lower() != "bearer":
         raise Refused(401, "cannot accept anything but a bearer token", _GET_A_TOKEN)
     try:
-        claims = jwt.decode(
-            token.strip(),
-            trust.token_key,
-            algorithms=[TOKEN_ALGORITHM],
-            audience=me.vo,
-            options={"require": ["exp", "nbf", "role", "jti"], "verify_iat": False},
-        )
+        claims = _verified(token.strip(), trust.token_key, me.vo)
+        if claims["exp"] <= time.time():
+            raise jwt.ExpiredSignatureError
     except jwt.ExpiredSignatureError:
         raise Refused(401, "cannot accept the token: it has expired", _GET_A_TOKEN) from None
     except jwt.ImmatureSignatureError:

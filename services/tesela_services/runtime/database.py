@@ -45,6 +45,7 @@ class Database:
         make_folder(path.parent)
         self._path = path
         self._lock = threading.RLock()
+        self._idle: list[sqlite3.Connection] = []
         with explaining(path):
             self._connection = db = sqlite3.connect(
                 path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
@@ -74,6 +75,23 @@ class Database:
             return db.execute(sql, values).fetchall()
 
     @contextmanager
+    def looking(self) -> Iterator[sqlite3.Connection]:
+        """What has been committed, with no wait for a writer's sync."""
+        with explaining(self._path):
+            try:
+                db = self._idle.pop()
+            except IndexError:
+                db = sqlite3.connect(
+                    self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+                )
+            try:
+                with db:
+                    db.execute("BEGIN")
+                    yield db
+            finally:
+                self._idle.append(db)
+
+    @contextmanager
     def reading(self, seconds: float) -> Iterator[sqlite3.Connection]:
         """One state of the file, on a connection that holds up no other, for a limited time."""
         until = time.monotonic() + seconds
@@ -84,7 +102,8 @@ class Database:
             yield db
 
     def close(self) -> None:
-        self._connection.close()
+        for db in (*self._idle, self._connection):
+            db.close()
 
     def checkpoint(self) -> None:
         """Empty the write-ahead log, which still holds what was deleted."""

@@ -102,15 +102,17 @@ class Catalogue:
     def last_instance(self) -> str:
         return str(self._database.rows("SELECT coalesce(max(instance), '') FROM objects")[0][0])
 
-    def get(self, instance: str) -> Entry | None:
-        with self._database.transaction() as db:
+    def get(self, instance: str, whole: bool = False) -> Entry | None:
+        with self._database.looking() as db:
+            if whole:
+                _require_whole(db)
             return _get(db, instance)
 
     def within(self, resource: Resource) -> list[Entry]:
         levels = [level for level, uid in resource._asdict().items() if uid]
         where = " AND ".join(f"{level} = ?" for level in levels)
         sql = f"{ENTRY} FROM objects WHERE {where} ORDER BY series, stored"
-        with self._database.transaction() as db:
+        with self._database.looking() as db:
             _require_whole(db)
             return [Entry(*row) for row in db.execute(sql, list(filter(None, resource)))]
 
@@ -150,7 +152,7 @@ class Catalogue:
 
     def journal(self) -> Journal:
         sql = "SELECT journal, (SELECT coalesce(max(position), 0) FROM journal) FROM about"
-        with self._database.transaction() as db:
+        with self._database.looking() as db:
             _require_whole(db)
             name, end = db.execute(sql).fetchone()
         return Journal(id=name, end=end)
@@ -161,7 +163,7 @@ class Catalogue:
 
     def lines(self, after: int, limit: int) -> list[Line]:
         lines, size = [], 0
-        with self._database.transaction() as db:
+        with self._database.looking() as db:
             sql = "SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?"
             for position, instance, found in db.execute(sql, (after, limit)):
                 lines.append(Line(position, instance, _get(db, instance), found))

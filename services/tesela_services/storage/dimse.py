@@ -5,43 +5,37 @@ import time
 from functools import partial
 from typing import Any
 
-from pydicom import Dataset
-from pynetdicom import evt
 from pynetdicom.dimse_primitives import N_ACTION
 
-from ..contract.errors import BadInput, Problem
+from ..contract.errors import Problem
 from ..dicom.net import provider
-from ..dicom.net.exchange import Backing
+from ..dicom.net.exchange import SUCCESS, Backing
 from ..dicom.net.listener import who_calls
 from ..runtime.node import Node
-from .archive import Archive, Intake, failure_status
+from .archive import Archive
 from .commitment import PUSH_MODEL, commit
+from .intake import Intake, failure_status
 
 log = logging.getLogger(__name__)
 
 
-def _on_store(node: Node, event: evt.Event) -> Dataset:
-    sink: Any = event.request._dataset_file
-    who, began, answer = who_calls(event.assoc), time.monotonic(), Dataset()
-    try:
-        if sink is None:
-            raise BadInput("it has no data set")
-        node.audit.note(who, "store", sink.taker.commit().resource.path, 1)
-        answer.Status = 0x0000
-    except Problem as problem:
-        log.warning("refused a C-STORE from %s: %s", who.address, problem.message)
-        node.audit.note(who, "refuse", f"C-STORE: {problem.message}")
-        answer.Status, answer.ErrorComment = failure_status(problem), problem.message[:64]
-    node.metrics.answered("C-STORE", f"{answer.Status:04X}", began)
-    return answer
+class _Delivery(Intake):
+    def __init__(self, node: Node, archive: Archive, link: Any) -> None:
+        super().__init__(archive)
+        self._node, self._who, self._began = node, who_calls(link), time.monotonic()
+
+    def finish(self) -> tuple[int, str]:
+        status, reason, audit = SUCCESS, "", self._node.audit
+        try:
+            audit.note(self._who, "store", self.commit().resource.path, 1)
+        except Problem as problem:
+            status, reason = failure_status(problem), problem.message
+            log.warning("refused a C-STORE from %s: %s", self._who.address, reason)
+            audit.note(self._who, "refuse", f"C-STORE: {reason}")
+        self._node.metrics.answered("C-STORE", f"{status:04X}", self._began)
+        return status, reason
 
 
 def listen(node: Node, archive: Archive, backing: Backing) -> None:
     commitment = {PUSH_MODEL: (N_ACTION, partial(commit, archive))}
-    provider.serve(
-        node,
-        backing,
-        partial(Intake, archive),
-        [(evt.EVT_C_STORE, partial(_on_store, node))],
-        commitment,
-    )
+    provider.serve(node, backing, partial(_Delivery, node, archive), commitment)

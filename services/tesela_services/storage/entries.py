@@ -14,7 +14,7 @@ class Entry(NamedTuple):
     study: str
     sop_class: str
     transfer_syntax: str
-    digest: str  # SHA-256 of the data set, to know a resend without the site's key
+    digest: str  # BLAKE3 of the data set, to know a resend without the site's key
     eouid: str
     checksum: int  # CRC-32 of the stored bytes, to know damage without the site's key
     template: str | None  # None unless it is a report

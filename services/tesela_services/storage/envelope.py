@@ -79,19 +79,24 @@ class Sealer:
         sealed = _SUITE.encrypt(key, site_key, info=_context(eouid))
         self._header = _HEADER.pack(_MAGIC, FORMAT, key_id(site_key), sealed)
         self._cipher = AESGCM(key)
-        self._plain = bytearray()
-        self._number = 0
+        self._plain: list[bytes] = []
+        self._held = self._number = 0
 
     def feed(self, data: bytes) -> bytes:
-        self._plain += data
-        return b"".join(self._seal(last=False) for _ in range(len(self._plain) // CHUNK))
+        self._plain.append(data)
+        self._held += len(data)
+        if self._held < CHUNK:
+            return b""
+        plain, self._held = memoryview(b"".join(self._plain)), self._held % CHUNK
+        whole = len(plain) - self._held
+        self._plain = [bytes(plain[whole:])]
+        return b"".join(self._seal(plain[at : at + CHUNK]) for at in range(0, whole, CHUNK))
 
     def finish(self) -> bytes:
-        return self._seal(last=True)
+        return self._seal(b"".join(self._plain), last=True)
 
-    def _seal(self, last: bool) -> bytes:
-        chunk = self._cipher.encrypt(_nonce(self._number, last), self._plain[:CHUNK], None)
-        del self._plain[:CHUNK]
+    def _seal(self, plain: bytes | memoryview, last: bool = False) -> bytes:
+        chunk = self._cipher.encrypt(_nonce(self._number, last), plain, None)
         self._number += 1
         return self._header + chunk if self._number == 1 else chunk
 
@@ -131,6 +136,10 @@ class Opened(io.RawIOBase):
         return self._held[1]
 
     def read(self, size: int = -1, /) -> bytes:
+        number, at = divmod(self._position, CHUNK)
+        if number == self._held[0] and 0 <= size < len(self._held[1]) - at:  # as parsers read
+            self._position += size
+            return self._held[1][at : at + size]
         end = self.size if size < 0 else min(self.size, self._position + size)
         pieces = []
         while self._position < end:
@@ -143,6 +152,9 @@ class Opened(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
         self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def tell(self) -> int:
         return self._position
 
     def close(self) -> None:

@@ -2,7 +2,11 @@
 
 import asyncio
 import json
+import threading
+from collections import deque
 from collections.abc import AsyncIterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -14,11 +18,14 @@ from ..contract.tree import element
 from ..dicom.resources import ROOT, Resource, origin
 from ..runtime.access import OWN_OPERATOR
 from ..runtime.web import BODY_DEADLINE, PRINCIPAL, note
-from .archive import Archive, Intake, failure_status
+from .archive import Archive
+from .entries import Entry
 from .envelope import CHUNK
+from .intake import Intake, failure_status
 
 MAX_PARTS = 100_000
 MAX_UPLOADS = 128
+_AT_ONCE = 4  # of one upload: objects that are being synced while the next is read
 
 Item = dict[str, Any]
 
@@ -27,6 +34,8 @@ class Stow:
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
         self._uploads = asyncio.Semaphore(MAX_UPLOADS)
+        # Its own, since they mostly wait, and searches must not queue behind them.
+        self._threads = ThreadPoolExecutor(4 * _AT_ONCE)
 
     async def handle(self, request: web.Request) -> web.Response:
         if request.content_type not in ("multipart/related", "application/dicom"):
@@ -38,23 +47,29 @@ class Stow:
         if self._uploads.locked():
             raise Refused(503, f"cannot take over {MAX_UPLOADS} uploads at once", "try again")
         async with self._uploads:
-            return await _Upload(self._archive, request).run()
+            return await _Upload(self._archive, self._threads, request).run()
 
 
 class _Upload:
-    def __init__(self, archive: Archive, request: web.Request) -> None:
-        self._archive, self._request = archive, request
+    def __init__(self, archive: Archive, threads: Executor, request: web.Request) -> None:
+        self._archive, self._threads, self._request = archive, threads, request
         self._study = Resource.of(request).study
         self._root = origin(request) + ROOT
         self._stored: list[Item] = []
         self._failed: list[Item] = []
         self._unattributed: list[Item] = []
         self._studies: set[str] = set()
-        self._our_fault = 0
+        self._our_fault = self._parts = 0
+        self._finishing = deque[tuple[Intake, asyncio.Future[Entry]]]()
+        self._last_ended = threading.Event()
+        self._last_ended.set()
 
     async def run(self) -> web.Response:
         try:
-            await self._take_all()
+            try:
+                await self._take_all()
+            finally:
+                await self._settle(0)
         except BadInput as problem:
             if not self._stored and not self._failed:
                 raise
@@ -68,32 +83,51 @@ class _Upload:
             return
         parts = multipart.parts(request.headers, request.content)
         while part := await _next(parts):
-            if len(self._stored) + len(self._failed) >= MAX_PARTS:
+            if self._parts >= MAX_PARTS:
                 raise BadInput(f"cannot take over {MAX_PARTS:,} objects at once", "send the rest")
             await self._take(part.chunks())
-        if not self._stored and not self._failed:
+        if not self._parts:
             raise BadInput("cannot store a body with no parts")
 
     async def _take(self, chunks: AsyncIterator[bytes]) -> None:
-        intake, pending = Intake(self._archive), bytearray()
+        intake, pending, size = Intake(self._archive), [], 0
         try:
             while (chunk := await _next(chunks)) is not None:
-                pending += chunk
-                if len(pending) >= CHUNK:
-                    await asyncio.to_thread(intake.feed, bytes(pending))
-                    pending.clear()
+                pending.append(chunk)
+                if (size := size + len(chunk)) >= CHUNK:
+                    await asyncio.to_thread(intake.feed, b"".join(pending))
+                    pending, size = [], 0
         except BaseException:
             intake.discard()
             raise
-        await asyncio.to_thread(self._finish, intake, bytes(pending))
+        before, self._last_ended = self._last_ended, threading.Event()
+        work = partial(self._finish, intake, b"".join(pending), before, self._last_ended)
+        self._finishing.append(
+            (intake, asyncio.get_running_loop().run_in_executor(self._threads, work))
+        )
+        self._parts += 1
+        await self._settle(_AT_ONCE - 1)
 
-    def _finish(self, intake: Intake, rest: bytes) -> None:
-        if rest:
-            intake.feed(rest)
+    def _finish(
+        self, intake: Intake, rest: bytes, before: threading.Event, ended: threading.Event
+    ) -> Entry:
+        """The one `before` was given a thread first, so waiting for it cannot deadlock."""
         try:
-            entry = intake.commit(
-                study=self._study, may_probe=OWN_OPERATOR.admits(self._request[PRINCIPAL])
-            )
+            if rest:
+                intake.feed(rest)
+            may_probe = OWN_OPERATOR.admits(self._request[PRINCIPAL])
+            return intake.commit(study=self._study, may_probe=may_probe, await_turn=before.wait)
+        finally:
+            before.wait()
+            ended.set()
+
+    async def _settle(self, leaving: int) -> None:
+        while len(self._finishing) > leaving:
+            await self._account(*self._finishing.popleft())
+
+    async def _account(self, intake: Intake, finishing: asyncio.Future[Entry]) -> None:
+        try:
+            entry = await asyncio.shield(finishing)  # One that never ran would hold up the rest.
         except Problem as problem:
             self._failed.append(_reference(*intake.examination.uids()) | _reason(problem))
             note(self._request, "refuse", f"STOW-RS: {problem.message}")

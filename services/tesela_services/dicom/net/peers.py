@@ -1,13 +1,16 @@
 """Other DICOM nodes: who they are, and associations to them with limits on every wait."""
 
+import select
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from pynetdicom import AE, _config, dimse_messages, evt
 from pynetdicom.association import Association
+from pynetdicom.pdu_primitives import P_DATA
 from pynetdicom.presentation import PresentationContext
 
 from ...contract.attachments import Peer
@@ -18,6 +21,14 @@ MAX_PDU = 1 << 20
 MAX_IN_MEMORY = 4 << 20  # of a command, or of any data set that is not an object
 HANDSHAKE_SECONDS = 8
 SILENCE_SECONDS = 60
+COMMAND, LAST = 1, 2  # the bits of a fragment's header (PS3.8 E.2)
+_POLL_SECONDS = 0.001
+
+
+def primitive_of(context: int, flags: int, fragment: bytes) -> P_DATA:
+    primitive = P_DATA()
+    primitive.presentation_data_value_list.append((context, bytes([flags]) + fragment))
+    return primitive
 
 
 class Sink:
@@ -113,7 +124,7 @@ def _new_sink(**ignored: object) -> Sink:
 def _on_open(event: evt.Event) -> None:
     """pynetdicom would believe any length that a peer states, and wait for ever for the bytes."""
     link: Any = event.assoc
-    line, receive = link.dul.socket, link.dul.socket.recv
+    line = link.dul.socket
     line.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     line.socket.settimeout(HANDSHAKE_SECONDS)
 
@@ -122,14 +133,29 @@ def _on_open(event: evt.Event) -> None:
         held = message.data_set.tell() + message.encoded_command_set.tell() if message else 0
         if size > 4 * MAX_PDU or held > MAX_IN_MEMORY or link.dimse.msg_queue.qsize() > 256:
             raise OSError("the peer sends too much")
-        return receive(size)  # type: ignore[no-any-return]
+        data, got = bytearray(size), 0
+        while got < size and (more := line.socket.recv_into(memoryview(data)[got:])):
+            got += more
+        return data if got == size else data[:got]
 
     line.recv = bounded
 
 
 def _on_established(event: evt.Event) -> None:
     link: Any = event.assoc
-    link.dul.socket.socket.settimeout(SILENCE_SECONDS)
+    dul, line, read = link.dul, link.dul.socket, link.dul._is_transport_event
+    line.socket.settimeout(SILENCE_SECONDS)
+
+    def wait_and_read() -> bool:
+        """In place of a sleep between two looks at the socket, which each PDU would wait out."""
+        try:
+            if dul.event_queue.empty() and not line.ready:
+                select.select([line.socket], [], [], _POLL_SECONDS)
+        except (OSError, TypeError, ValueError):  # It has been closed.
+            time.sleep(_POLL_SECONDS)
+        return bool(read())
+
+    dul._is_transport_event, dul._run_loop_delay = wait_and_read, 0
 
 
 def _on_close(event: evt.Event) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from .exchange import FIND, GET, MOVE, PATIENT_ROOT, STUDY_ROOT, Backing, Exchan
 from .find import find, negotiate
 from .listener import Admission, Settings, listen, wind_down
 from .peers import Entity
+from .receiving import Delivery, Receiver
 from .retrieve import retrieve
 
 log = logging.getLogger(__name__)
@@ -40,24 +41,25 @@ _QUERY_RETRIEVE: Services = {
 def serve(
     node: Node,
     backing: Backing,
-    new_taker: Callable[[], Any] | None = None,
-    handlers: Sequence[Any] = (),
+    new_delivery: Callable[[Any], Delivery] | None = None,
     more: Services | None = None,
 ) -> None:
-    """Without a `new_taker` it takes no objects."""
+    """Without a `new_delivery` it takes no objects."""
     config, services = node.config, {**_QUERY_RETRIEVE, **(more or {})}
     settings = Settings.model_validate(config.settings)
     loop, shared = asyncio.get_running_loop(), node.replica.sockets.get("dimse")
     provider = Provider(
         settings, backing, loop, node.standing.outside_tls, node.audit, node.metrics
     )
-    entity = Entity(settings.ae_title, new_taker)
+    entity = Entity(settings.ae_title)
     for sop_class in services:
         entity.add_supported_context(sop_class, list(UNCOMPRESSED))
 
     def on_request(event: evt.Event) -> None:
         link: Any = event.assoc
         link._serve_request = partial(_dispatch, provider, services, link, link._serve_request)
+        if new_delivery:
+            Receiver(link, new_delivery)
 
     own = [
         (evt.EVT_REQUESTED, on_request),
@@ -67,7 +69,7 @@ def serve(
         entity,
         (config.listen["dimse"], config.ports["dimse"]),
         Admission(settings.callers, config.local_sources, node.audit),
-        [*own, *handlers],
+        own,
         partial(node.standing.outside_tls, settings.dimse_client_ca, True)
         if settings.dimse_tls
         else None,

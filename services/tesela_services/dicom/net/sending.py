@@ -7,13 +7,11 @@ from typing import Any
 from pynetdicom.dimse_messages import C_STORE_RQ
 from pynetdicom.dimse_primitives import C_STORE
 from pynetdicom.dsutils import encode
-from pynetdicom.pdu_primitives import P_DATA
 
 from ...contract.errors import Unreachable
-from .peers import MAX_PDU
+from .peers import COMMAND, LAST, MAX_PDU, primitive_of
 
 _QUEUED_BYTES = 4 << 20
-_MORE, _COMMAND, _LAST = 0, 1, 2  # the bits of a fragment's header (PS3.8 E.2)
 
 
 def send_object(link: Any, context: int, request: C_STORE, data_set: Iterable[bytes]) -> int:
@@ -28,20 +26,18 @@ def send_object(link: Any, context: int, request: C_STORE, data_set: Iterable[by
             time.sleep(0.001)
         if not link.dul.is_alive() or link.acse.is_aborted():
             raise Unreachable("the peer has gone")
-        primitive = P_DATA()
-        primitive.presentation_data_value_list.append((context, bytes([flags]) + fragment))
-        link.dul.send_pdu(primitive)
+        link.dul.send_pdu(primitive_of(context, flags, fragment))
 
     try:
-        send(_COMMAND | _LAST, encode(message.command_set, True, True) or b"")
+        send(COMMAND | LAST, encode(message.command_set, True, True) or b"")
         rest = b""
         for piece in data_set:
             rest += piece
             whole = max(0, len(rest) - 1) // room * room
             for at in range(0, whole, room):
-                send(_MORE, rest[at : at + room])
+                send(0, rest[at : at + room])
             rest = rest[whole:]
-        send(_LAST, rest + bytes(len(rest) % 2))
+        send(LAST, rest + bytes(len(rest) % 2))
         answer = link.dimse.get_msg(block=True)[1]
         if not isinstance(answer, C_STORE) or answer.Status is None:
             raise Unreachable("the peer does not answer")

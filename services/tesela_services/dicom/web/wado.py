@@ -1,6 +1,5 @@
 """WADO-RS (PS3.18 10.4) and WADO-URI (PS3.18 9), from any source."""
 
-import json
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from dataclasses import replace
@@ -20,7 +19,7 @@ from ..transcode import AS_STORED
 from . import parts
 from .accept import BYTES, DICOM, JSON, choices, require_json, unacceptable
 from .look import FORMATS, Look
-from .metadata import metadata
+from .metadata import Describer
 from .parts import Parts
 
 MAX_FRAMES_ASKED = 10_000
@@ -120,12 +119,12 @@ class _Wado:
 
     async def metadata(self, request: web.Request) -> web.StreamResponse:
         require_json(request)
-        root = root_for(request)
+        root, describer = root_for(request), Describer()
 
         def make(held: Held) -> Parts:
             with held.open() as file, library_errors("read its attributes"):
-                found = metadata(Parsed(file), f"{root}{held.resource.path}/bulk")
-            yield json.dumps(found, ensure_ascii=False).encode(errors="replace")
+                found = describer.describe(Parsed(file), f"{root}{held.resource.path}/bulk")
+            yield found.encode(errors="replace")
 
         response, separator = web.StreamResponse(headers={"Content-Type": JSON}), b"["
         async with aclosing(self._parts(request, make)) as items:

@@ -1,0 +1,130 @@
+"""C-STORE at a site, answered in the thread that reads the socket.
+
+pynetdicom's own way passes each object between two polling threads, and takes longer over its
+commands than the site takes to store it.
+"""
+
+import struct
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from pynetdicom import evt
+from pynetdicom.pdu_primitives import P_DATA
+
+from ...contract.part10 import file_head
+from ...contract.tree import Tree, encoded
+from .peers import COMMAND, LAST, MAX_IN_MEMORY, primitive_of
+
+_SOP_CLASS, _FIELD, _MESSAGE, _DATA_SET, _INSTANCE = 0x0002, 0x0100, 0x0110, 0x0800, 0x1000
+_STORE, _STORE_RESPONSE, _NO_DATA_SET = 0x0001, 0x8001, 0x0101
+
+
+class Delivery(Protocol):
+    """One object, as a Part 10 file."""
+
+    def feed(self, data: bytes) -> None: ...
+
+    def finish(self) -> tuple[int, str]:
+        """The status, and why it is no success."""
+
+    def discard(self) -> None: ...
+
+
+class Receiver:
+    """Takes one association's C-STORE requests, and passes all else on to pynetdicom."""
+
+    def __init__(self, link: Any, new_delivery: Callable[[Any], Delivery]) -> None:
+        self._link, self._new_delivery, self._pass_on = (
+            link,
+            new_delivery,
+            link.dimse.receive_primitive,
+        )
+        self._command = b""
+        self._request: dict[int, bytes] = {}
+        self._delivery: Delivery | None = None
+        self._context = 0
+        link.dimse.receive_primitive = self._receive
+        link.bind(evt.EVT_CONN_CLOSE, self._drop)
+
+    def _drop(self, *_: object) -> None:
+        if self._delivery:
+            self._delivery.discard()
+        self._delivery = None
+
+    def _receive(self, primitive: P_DATA) -> None:
+        try:
+            for context, fragment in primitive.presentation_data_value_list:
+                self._take(context, fragment[0], fragment[1:])
+        except Exception:
+            self._drop()
+            self._link.dul.event_queue.put("Evt19")  # an invalid PDU, which aborts
+
+    def _take(self, context: int, flags: int, data: bytes) -> None:
+        if self._delivery:
+            if flags & COMMAND or context != self._context:
+                raise ValueError("another message in the middle of an object")
+            self._delivery.feed(data)
+            if flags & LAST:
+                self._answer(self._delivery)
+        elif not flags & COMMAND:
+            self._pass_on(primitive_of(context, flags, data))
+        elif len(self._command) + len(data) > MAX_IN_MEMORY:
+            raise ValueError("an endless command")
+        elif flags & LAST:
+            command, self._command = self._command + data, b""
+            self._begin(context, command)
+        else:
+            self._command += data
+
+    def _begin(self, context: int, command: bytes) -> None:
+        self._request = request = _elements(command)
+        if _number(request[_FIELD]) != _STORE:
+            self._pass_on(primitive_of(context, COMMAND | LAST, command))
+            return
+        syntax = self._link._accepted_cx[context].transfer_syntax[0]
+        self._context, self._delivery = context, self._new_delivery(self._link)
+        if _number(request[_DATA_SET]) == _NO_DATA_SET:
+            self._answer(self._delivery)
+        else:
+            uids = (_uid(request[tag]) for tag in (_SOP_CLASS, _INSTANCE))
+            self._delivery.feed(file_head(next(uids), next(uids), syntax))
+
+    def _answer(self, delivery: Delivery) -> None:
+        dul, request = self._link.dul, self._request
+        dul._idle_timer.stop()  # The sender is silent only because it waits.
+        status, comment = delivery.finish()
+        self._drop()
+        dul._idle_timer.restart()
+        fields: Tree = {
+            "00000002": ("UI", _uid(request[_SOP_CLASS])),
+            "00000100": ("US", str(_STORE_RESPONSE)),
+            "00000120": ("US", str(_number(request[_MESSAGE]))),
+            "00000800": ("US", str(_NO_DATA_SET)),
+            "00000900": ("US", str(status)),
+            "00001000": ("UI", _uid(request[_INSTANCE])),
+        }
+        if comment:
+            fields["00000902"] = ("LO", comment.replace("\\", "/")[:64])
+        rest = encoded(fields, True, "ascii")
+        rest = encoded({"00000000": ("UL", str(len(rest)))}, True) + rest
+        room = max((self._link.dimse.maximum_pdu_size or MAX_IN_MEMORY) - 6, 2)
+        for at in range(0, len(rest), room):
+            flags = COMMAND | (LAST if at + room >= len(rest) else 0)
+            dul.send_pdu(primitive_of(self._context, flags, rest[at : at + room]))
+
+
+def _elements(command: bytes) -> dict[int, bytes]:
+    """A command is flat, and in implicit VR little endian (PS3.7 6.3.1)."""
+    found, at = {}, 0
+    while at + 8 <= len(command):
+        element, length = struct.unpack_from("<2xHL", command, at)
+        found[element], at = command[at + 8 : at + 8 + length], at + 8 + length
+    return found
+
+
+def _number(raw: bytes) -> int:
+    return int.from_bytes(raw[:2], "little")
+
+
+def _uid(raw: bytes) -> str:
+    return raw[:64].decode("ascii", "ignore").strip("\0 ")

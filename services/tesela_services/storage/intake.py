@@ -1,0 +1,128 @@
+"""The way of an object to the disk, whichever protocol carries it."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from ..contract.errors import BadInput, Problem, Refused
+from ..contract.probes import is_probe
+from ..dicom.examination import Examination, Findings
+from .archive import Archive
+from .backends import Draft
+from .entries import Entry, entry_for
+from .envelope import Sealer
+
+MAX_OBJECT = 64 << 30
+CONFLICT = 409
+
+
+class Intake:
+    """One object coming in. It is examined and encrypted piece by piece, and never spooled.
+
+    `feed` keeps its failure for `commit`, because a sender is only answered at the end.
+    """
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self.examination = Examination()
+        self.failure: Problem | None = None
+        self._draft: Draft | None = None
+        self._size = self._checksum = 0
+
+    def feed(self, data: bytes) -> None:
+        if self.failure is None:
+            try:
+                with _disk_errors():
+                    self._feed(data)
+            except Problem as problem:
+                self.failure = problem
+                self.discard()
+
+    def _feed(self, data: bytes) -> None:
+        if self._draft is None:
+            stores, self._eouid = self._archive.stores, self._archive.eouids.next()
+            self._sealer = Sealer(self._eouid, self._archive.key.public())
+            self._draft = stores.backend(stores.first).create(self._eouid)
+        self._size += len(data)
+        if self._size > MAX_OBJECT:
+            raise BadInput(f"it is over {MAX_OBJECT >> 30} GiB")
+        self.examination.feed(data)
+        self._write(self._draft, self._sealer.feed(data))
+
+    def _write(self, draft: Draft, sealed: bytes) -> None:
+        self._checksum = zlib.crc32(sealed, self._checksum)
+        draft.write(sealed)
+
+    def commit(
+        self, *, study: str = "", may_probe: bool = False, await_turn: Callable[[], object] = bool
+    ) -> Entry:
+        """Returns once the object is durable. `study` is the only one that it may belong to.
+
+        `await_turn` holds it back from the catalogue until those that were sent before are in.
+        """
+        try:
+            if self.failure or self._draft is None:
+                raise self.failure or BadInput("it is empty")
+            findings = self.examination.finish()
+            found = findings.attributes["StudyInstanceUID"]
+            if study and found != study:
+                raise BadInput("it belongs to another study than the one in the URL")
+            if is_probe(found) and not may_probe:
+                raise BadInput("its StudyInstanceUID is reserved for the probes of `tesela check`")
+            with _disk_errors():
+                self._write(self._draft, self._sealer.finish())
+                return self._keep(self._draft, findings, await_turn)
+        finally:
+            self.discard()
+
+    def _keep(self, draft: Draft, findings: Findings, await_turn: Callable[[], object]) -> Entry:
+        archive = self._archive
+        new = entry_for(findings, self._eouid, self._checksum, archive.stores.first)
+        written = False
+        while True:
+            old = archive.catalogue.get(new.instance, whole=True)
+            if old and (old.digest != new.digest or archive.is_intact(old)):
+                break
+            if not written:
+                draft.commit(new.key)
+                written = True
+            await_turn()
+            # Fails only when another sender of this instance got in between.
+            if archive.catalogue.swap(old, new, findings):
+                archive.on_change()
+                if old:
+                    with suppress(OSError, Problem):  # It is on record, and goes later.
+                        archive.clear(old.key, old.store)
+                return new
+        if written:
+            archive.clear(new.key, new.store)
+        if old.digest != new.digest:
+            raise Refused(
+                CONFLICT,
+                f"conflict: other content is stored under SOP Instance UID {new.instance}",
+                "the stored copy stays; a changed object needs a new UID",
+            )
+        return old
+
+    def discard(self) -> None:
+        if self._draft:
+            self._draft.discard()
+
+
+@contextmanager
+def _disk_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Refused(
+            507, f"the site cannot write it: {error.strerror}", "check the site's disk, and resend"
+        ) from None
+
+
+def failure_status(problem: Problem) -> int:
+    """The C-STORE status (PS3.4 B.2.3) and STOW-RS failure reason (PS3.18 I.2.2)."""
+    if isinstance(problem, BadInput):
+        return 0xC000  # cannot understand
+    if isinstance(problem, Refused) and problem.status == CONFLICT:
+        return 0x0111  # duplicate SOP instance
+    return 0xA700  # out of resources, so worth another try
