@@ -213,7 +213,7 @@ def _load_commands(supervisors):
         model.model_rebuild()
     for cached in (built_in, target_kinds, services_fingerprint):
         cached()
-    parser = typer.main.get_command(cli.app)
+    parser = typer.main.get_command(cli.application())
     typer.main.get_command = lambda _: parser
     os.set_inheritable(int(supervisors), False)
     _fork_supervisors(socket.socket(fileno=int(supervisors)))

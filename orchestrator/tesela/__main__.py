@@ -5,12 +5,15 @@ import sys
 
 def run() -> None:
     # Loading makes many objects and little garbage, and none needs collecting on the way out.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     # A cancelled CI job ends as Ctrl-C does, by way of every clean-up.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from .cli import main  # Loading takes long enough for a Ctrl-C to fall in it.
+        # Loading takes long enough for a Ctrl-C to fall in it.
+        from .cli import main
+        from .loading import import_aiohttp
 
+        import_aiohttp()
         main()
     except KeyboardInterrupt:
         sys.exit(130)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -18,9 +18,10 @@ from .backup.pending import require_finished
 from .check import Verdict, check
 from .desired import Instance
 from .federation import Federation, open_target, opened
+from .growing import concerned, only_add
 from .joining import boot
 from .observe import observe
-from .observed import Observed, unreachable
+from .observed import Observed, holdings, statuses_of, unreachable
 from .plan import STARTS, Step, plan, upgrade
 from .preparation import Audience, Report, begin, prepare
 from .provision import foresee, provide
@@ -50,7 +51,7 @@ class Survey(NamedTuple):
         return [*self.machines.values(), *upgrades, *rest]
 
 
-async def survey(federation: Federation) -> Survey:
+async def survey(federation: Federation, asked: Container[str] | None = None) -> Survey:
     home = federation.home
     require_finished(home)
     seat, stored = federation.state.spec.seat, home.load()
@@ -61,7 +62,7 @@ async def survey(federation: Federation) -> Survey:
         )
     if seat != CENTRE and not federation.root.ca:
         raise BadInput(f"{seat} has not joined yet", "run `tesela join INVITATION` again")
-    observed = await observe(federation)
+    observed = await observe(federation, asked)
     exists = any(seen.found.state != "unknown" for seen in observed.values())
     if exists and not (federation.root.ca and stored):
         # A new authority would lock out every service that trusts the old one.
@@ -77,13 +78,27 @@ async def survey(federation: Federation) -> Survey:
     return Survey(observed, await foresee(federation), upgrades, plan(desired, observed))
 
 
-async def up(home: Home, spec: Spec, audience: Audience, file: Path | None = None) -> Report:
+async def _survey_to_add(federation: Federation, site: str) -> Survey:
+    """Of the few places that a new site concerns, unless they show that there is more to do."""
+    if asked := concerned(site, federation.state.spec, federation.home.load()):
+        found = await survey(federation, asked)
+        holders = {*holdings(federation.desired, statuses_of(found.observed)), site}
+        if asked <= holders and not found.machines and only_add(site, found.steps):
+            return found
+    return await survey(federation)
+
+
+async def up(
+    home: Home, spec: Spec, audience: Audience, file: Path | None = None, adding: str = ""
+) -> Report:
+    """`adding` is a new site, if that is all that the user asks for."""
     with home.locked(audience.waiting):
         async with opened(home, spec, file) as federation:
             # A site's admin needs their certificate first. The lead has a registry to start first.
             if spec.seat != CENTRE and federation.root.ca:
                 await catch_up(federation)
-            before, report = home.load(), await _bring_about(federation, audience)
+            found = await (_survey_to_add(federation, adding) if adding else survey(federation))
+            before, report = home.load(), await _bring_about(federation, found, audience)
             if report.ok and (report.steps or before != home.load()):
                 Revisions(home).add(federation.state, federation.desired.instances)
             if spec.seat == CENTRE and report.ok:
@@ -116,14 +131,14 @@ async def rollback(home: Home, audience: Audience) -> tuple[Revision, Report]:
             ports = federation.state.ports | wanted.ports
             federation.state = federation.state.model_copy(update={"ports": ports})
             federation.pin(wanted.pins)
-            report = await _bring_about(federation, audience)
+            report = await _bring_about(federation, await survey(federation), audience)
         if report.ok:
             revisions.forget_after(wanted.number)
         return wanted, report
 
 
-async def _bring_about(federation: Federation, audience: Audience) -> Report:
-    home, found = federation.home, await survey(federation)
+async def _bring_about(federation: Federation, found: Survey, audience: Audience) -> Report:
+    home = federation.home
     audience.approve(found.steps)
     if federation.state.faults:
         audience.tell(f"Left until healed: {', '.join(map(str, federation.state.faults))}")

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Container
 from functools import partial
 
 import aiohttp
@@ -21,13 +22,16 @@ _PROBES_AT_ONCE = 32
 _NEAR_SECONDS, _FAR_SECONDS = 0.1, 0.7
 
 
-async def observe(federation: Federation) -> Observed:
+async def observe(federation: Federation, asked: Container[str] | None = None) -> Observed:
+    """What runs is read everywhere. With `asked`, only those places' services are probed."""
     wanted, turn = federation.desired.by_ref, asyncio.Semaphore(_PROBES_AT_ONCE)
 
     async def see(key: str, found: Found) -> Seen:
         instance = wanted.get(found.ref)
         if instance is None or found.state != "running" or not federation.root.ca:
             return Seen(target=key, found=found)
+        if asked is not None and found.site not in asked:
+            return Seen(target=key, found=found, health=Health(), asked=False)
         async with turn:
             return Seen(target=key, found=found, health=await probe(federation, instance))
 

@@ -20,6 +20,7 @@ class Seen(Model):
     target: str  # the key of its TargetChoice
     found: Found
     health: Health | None = None  # asked only of what runs and is wanted
+    asked: bool = True  # else it runs, and is taken to be healthy
 
     @property
     def healthy(self) -> bool:

@@ -95,7 +95,8 @@ def plan(desired: Desired, observed: Observed) -> list[Step]:
         reason = "the relay must know new services"
         steps.append(_step("announce", registry, reason, registry_up, relay_up))
     ways = [s for s in steps if s.action == "announce" or desired.by_ref[s.ref].role in _ON_THE_WAY]
-    shares = list(_shares(desired, statuses, starting, ways))
+    unasked = {ref.site for ref, seen in observed.items() if not seen.asked}
+    shares = [s for s in _shares(desired, statuses, starting, ways) if s.site not in unasked]
     if not desired.departing:  # Else they guard the removal, and must fail if they cannot be done.
         shares = [step for step in shares if not faulty & {step.site, CENTRE}]
     steps += [*shares, *_attachments(desired, statuses, starting, ways)]

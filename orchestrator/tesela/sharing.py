@@ -1,7 +1,7 @@
 """Which key servers should hold a site's key. Pure."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from tesela_services.contract.errors import Problem
@@ -53,7 +53,7 @@ def sharing_order(
     """None when there is nothing to do."""
     before = [holder.site for holder in current.holders] if current else []
     split = rotate or bool(reason_to_split(terms, current, held))
-    holders = _choose(terms.site, before, held) if split else before
+    holders = choose_holders(terms.site, before, held) if split else before
     if len(holders) < terms.threshold:
         raise Problem(
             f"cannot share the key of {terms.site}: {len(holders)} key servers answer, "
@@ -75,11 +75,11 @@ def sharing_order(
     )
 
 
-def _choose(site: str, before: list[str], held: Holdings) -> list[str]:
+def choose_holders(site: str, before: list[str], places: Iterable[str]) -> list[str]:
     """Its own and the centre's, then those it has, then others, spread evenly over the sites."""
 
     def rank(holder: str) -> tuple[bool, bool, bytes]:
         spread = hashlib.sha256(f"{site} {holder}".encode()).digest()
         return holder not in (site, CENTRE), holder not in before, spread
 
-    return sorted(held, key=rank)[:MAX_KEY_HOLDERS]
+    return sorted(places, key=rank)[:MAX_KEY_HOLDERS]

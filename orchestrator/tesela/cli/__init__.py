@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -10,65 +10,82 @@ import typer
 from tesela_services import __version__
 from tesela_services.contract.errors import BadInput, Problem
 
-from . import (
-    audit,
-    backup,
-    data,
-    demo,
-    deploy,
-    find,
-    image,
-    inspect,
-    integrity,
-    inventory,
-    join,
-    portal,
-    prune,
-    query,
-    report,
-    rotate,
-    site,
-    template,
-    token,
-    upkeep,
-)
 from .output import complain
 
-app = typer.Typer(
-    help="Deploy and run a federation of hospital imaging archives. Start with `tesela demo`.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Start": [demo.demo, inventory.init, inventory.validate, inventory.schema],
-    "Deploy": [deploy.plan, deploy.up, deploy.down, deploy.destroy],
-    "Join": [join.join, join.doctor, join.bundle, join.resume],
-    "Look": [portal.portal, inspect.status, inspect.check, inspect.logs, audit.audit],
-    "Keep running": [
-        upkeep.watch,
-        upkeep.rollback,
-        backup.backup,
-        backup.restore,
-        integrity.reindex,
-        integrity.scrub,
-        prune.prune,
-    ],
-    "Use": [data.store, find.find, query.query, query.cypher, data.get, data.delete],
+# By panel of the help: each command, and the function or the group that it is in this package.
+_PANELS = {
+    "Start": {
+        "demo": "demo.demo",
+        "init": "inventory.init",
+        "validate": "inventory.validate",
+        "schema": "inventory.schema",
+    },
+    "Deploy": {
+        "plan": "deploy.plan",
+        "up": "deploy.up",
+        "down": "deploy.down",
+        "destroy": "deploy.destroy",
+        "site": "site.app",
+        "image": "image.app",
+    },
+    "Join": {
+        "join": "join.join",
+        "doctor": "join.doctor",
+        "bundle": "join.bundle",
+        "resume": "join.resume",
+    },
+    "Look": {
+        "portal": "portal.portal",
+        "status": "inspect.status",
+        "check": "inspect.check",
+        "logs": "inspect.logs",
+        "audit": "audit.audit",
+    },
+    "Keep running": {
+        "watch": "upkeep.watch",
+        "rollback": "upkeep.rollback",
+        "backup": "backup.backup",
+        "restore": "backup.restore",
+        "reindex": "integrity.reindex",
+        "scrub": "integrity.scrub",
+        "prune": "prune.prune",
+        "fault": "upkeep.fault",
+        "keys": "rotate.keys",
+        "ca": "rotate.ca",
+    },
+    "Use": {
+        "store": "data.store",
+        "find": "find.find",
+        "query": "query.query",
+        "cypher": "query.cypher",
+        "get": "data.get",
+        "delete": "data.delete",
+        "template": "template.app",
+        "token": "token.app",
+        "report": "report.app",
+    },
 }
-for panel, commands in _PANELS.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)
-app.add_typer(site.app, name="site", rich_help_panel="Deploy")
-app.add_typer(template.app, name="template", rich_help_panel="Use")
-app.add_typer(upkeep.fault, name="fault", rich_help_panel="Keep running")
-app.add_typer(rotate.keys, name="keys", rich_help_panel="Keep running")
-app.add_typer(rotate.ca, name="ca", rich_help_panel="Keep running")
-app.add_typer(token.app, name="token", rich_help_panel="Use")
-app.add_typer(report.app, name="report", rich_help_panel="Use")
-app.add_typer(image.app, name="image", rich_help_panel="Deploy")
+
+
+def application(asked: str = "") -> typer.Typer:
+    """With only the command that is asked for, or with all if there is none of that name."""
+    app = typer.Typer(
+        help="Deploy and run a federation of hospital imaging archives. Start with `tesela demo`.",
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    every = [(panel, *entry) for panel, its in _PANELS.items() for entry in its.items()]
+    for panel, name, path in [one for one in every if one[1] == asked] or every:
+        module, attribute = path.split(".")
+        command = getattr(import_module(f"{__name__}.{module}"), attribute)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, rich_help_panel=panel)
+        else:
+            app.command(name, rich_help_panel=panel)(command)
+    return app
 
 
 def _print_version(asked: bool) -> None:
@@ -77,7 +94,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -91,7 +107,7 @@ def _options(
 
 def main() -> None:
     try:
-        app(prog_name="tesela")
+        application(*sys.argv[1:2])(prog_name="tesela")
     except Problem as problem:
         complain(problem.message, problem.remedy)
         sys.exit(2 if isinstance(problem, BadInput) else 1)

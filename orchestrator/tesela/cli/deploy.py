@@ -93,9 +93,13 @@ def up(file: File = None, vo: Vo = None, yes: Yes = False, as_json: Json = False
             say(f"  tesela portal{option}")
 
 
-def bring_up(home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool) -> Report:
+def bring_up(
+    home: Home, spec: Spec, file: Path | None, *, yes: bool, quiet: bool, adding: str = ""
+) -> Report:
     with Watcher(yes=yes, quiet=quiet) as watcher:
-        report = with_consent(lambda: asyncio.run(lifecycle.up(home, spec, watcher, file)), yes)
+        report = with_consent(
+            lambda: asyncio.run(lifecycle.up(home, spec, watcher, file, adding)), yes
+        )
     show_failures(report)
     return report
 

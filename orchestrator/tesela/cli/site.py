@@ -79,7 +79,7 @@ def add(
             draft.set_address(address)
         draft.try_out(name, yes)
         draft.save()
-        report = bring_up(draft.home, draft.spec, draft.file, yes=yes, quiet=False)
+        report = bring_up(draft.home, draft.spec, draft.file, yes=yes, quiet=False, adding=name)
     if not report.ok:
         raise typer.Exit(FAILED)
     show_addresses(draft.home, report, only=name)

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, runtime_checkable
 
-from tesela_services.contract.caller import Way
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import Ref
 
 from ..desired import Instance, Zone
 from ..spec.description import Description
 from ..spec.fields import Section
+
+if TYPE_CHECKING:  # The supervisor comes through here before it has loaded aiohttp.
+    from tesela_services.contract.caller import Way
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Target(Protocol):
     def erase(self, ref: Ref) -> None:
         """Remove the service and its volumes."""
 
-    def way_to(self, instance: Instance, port: str) -> Way:
+    def way_to(self, instance: Instance, port: str) -> "Way":
         """Where this command can reach one of its ports."""
 
     def read(self, ref: Ref, name: str) -> bytes | None:

@@ -23,6 +23,7 @@ from setproctitle import setproctitle
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 
+from ...loading import import_aiohttp
 from . import units
 from .code import code_file
 from .units import Process, Unit
@@ -211,6 +212,7 @@ def main() -> None:
     wake = os.open(root / units.WAKE, os.O_RDWR)
     # pydicom loads this if it can, only to download its own test files.
     sys.modules["requests"] = None  # type: ignore[assignment]
+    import_aiohttp()
     Supervisor(root, vo, label, software).run(wake, modules)
 
 
