@@ -154,6 +154,26 @@ def test_sites_that_were_away_past_their_expiry_come_back_with_up(brief):
         assert wado(session, broker + path_of(one)) == [encoded(one)]
 
 
+def test_a_vo_whose_intermediate_has_expired_comes_back_with_up(vo, monkeypatch):
+    vo.up("a")
+    stow(vo.session("contributor"), vo.places()["a"]["dicomweb"], sent := dataset())
+    vo.run("down")
+    own = vo.home_of("centre/registry") / "identity/certificate.pem"
+    root = certificates.Issuer.load(
+        *((vo.state / "trust" / name).read_bytes() for name in ("root.key", "ca.pem"))
+    )
+    monkeypatch.setattr(certificates, "INTERMEDIATE_LIFETIME", timedelta(seconds=-1))
+    old, expired = own.read_text(), root.intermediate(vo.name, stored(own).public_key())
+    for path in vo.state.glob("local/*/*/home/identity/**/certificate.pem"):
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, expired))
+
+    vo.up("a")
+
+    url = vo.places()["centre"]["dicomweb"] + path_of(sent)
+    assert wado(vo.session("reader"), url) == [encoded(sent)]
+
+
 def test_only_the_key_that_joined_gets_an_admins_certificate(brief):
     vo, _ = brief
     order = {"site": "north", "request": certificates.request_for(certificates.new_key())}

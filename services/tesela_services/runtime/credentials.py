@@ -23,13 +23,13 @@ class Credentials:
         self.key = certificates.load_key(self.key_file.read_bytes())
 
     def certificate(self, names: list[x509.GeneralName] | None = None) -> x509.Certificate | None:
-        """The stored certificate, if it is for this key and these names and has not expired."""
+        """The stored one, if it is for this key and these names, and its chain has not expired."""
         try:
-            found = x509.load_pem_x509_certificate(read_if_present(self.chain_file) or b"")
+            chain = x509.load_pem_x509_certificates(read_if_present(self.chain_file) or b"")
         except ValueError:
             return None
+        found, current = chain[0], all(map(certificates.is_current, chain))
         fits = names is None or set(certificates.names_in(found)) == set(names)
-        current = certificates.is_current(found)
         return found if fits and current and found.public_key() == self.key.public_key() else None
 
     def request(self) -> str:
