@@ -23,6 +23,9 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/orthanc.py
+	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/names.py
 	$(BIN)/python benchmarks/stores.py
 	$(BIN)/python benchmarks/containers.py
