@@ -39,7 +39,7 @@ def test_a_demo_in_confined_containers_that_up_repairs_and_destroy_removes(vo, i
     vo.env |= {"HTTPS_PROXY": dead, "HTTP_PROXY": dead}
     vo.run("demo", "--target", "docker", "--sites", "1", "--vo", vo.name)
     containers, networks, volumes = owned(f"org.tesela.vo={vo.name}")
-    assert (len(containers), len(networks), len(volumes)) == (8, 3, 8)
+    assert (len(containers), len(networks), len(volumes)) == (9, 3, 9)
     for found in map(inspect, containers):
         host, service = found["HostConfig"], found["Config"]["Labels"]["org.tesela.service"]
         assert found["Config"]["Image"] == images[service]["id"]
@@ -101,7 +101,7 @@ def test_a_killed_up_is_finished_and_a_failed_destroy_can_be_repeated(vo, images
     vo.run("up", vo.file)
     assert vo.steps() == []
     containers, _, volumes = owned(f"org.tesela.vo={vo.name}")
-    assert len(containers) == 8
+    assert len(containers) == 9
     squatter = docker("create", f"--volume={volumes[0]}:/x", images["registry"]["id"])
     try:
         assert "in use" in vo.run("destroy", "--yes", status=1).stderr

@@ -32,7 +32,7 @@ def test_an_unchanged_build_does_nothing_and_the_sbom_is_cyclonedx(vo, images):
     assert [(one["id"], one["built"]) for one in again] == [
         (one["id"], False) for one in images.values()
     ]
-    assert len(again) == 9
+    assert len(again) == 10
     assert images["storage"]["tag"] in vo.run("image", "list").stdout
     sbom = docker(
         "run", "--rm", "--network=none", images["storage"]["id"], "cat", "/opt/tesela/sbom.cdx.json"
