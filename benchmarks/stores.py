@@ -2,32 +2,25 @@
 
 import argparse
 import contextlib
-import json
 import os
 import socket
 import statistics
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-import requests
 from pydicom.dataset import Dataset
 from pynetdicom import AE, _config
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as FIND
 
-from slices import FIRST_STUDY, Slices, instance_of, study_of
-from timing import Stopwatch, require, scratch, tesela, wait_until
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from samples import stow, wado
+from dicomweb import bodies, own_site
+from slices import FIRST_STUDY, Slices, study_of
+from timing import Stopwatch, require, scratch, wait_until
 
 OPTIONS = {
     "default": ("filesystem", "sqlite"),
     **{f"engine-{name}": ("filesystem", name) for name in ("graph", "tantivy", "postgresql")},
     **{f"backend-{name}": (name, "sqlite") for name in ("hdf5", "s3", "postgresql")},
 }
-CONNECTIONS, BATCH = 3, 50
 SHOWN = ("StudyInstanceUID", "PatientID", "PatientName", "StudyDate", "StudyDescription")
 
 
@@ -58,40 +51,14 @@ class Site:
             where = {"endpoint": bucket.endpoint, "bucket": bucket.bucket}
             storage["s3"] = where | {"credentials_env": "BENCH_S3"}
         site = {"storage": storage, "indexer": {"engine": engine}}
-        (file := folder / "bench.yaml").write_text(
-            json.dumps({"vo": "bench", "sites": {"a": site}})
-        )
-        tesela("up", file, "--yes")
-        status = json.loads(tesela("status", "--json"))
-        self._ca, self._place = status["ca_file"], status["sites"][0]
-        self._token = tesela("token", "--role", "contributor").decode().strip()
-        self._url, self._services = self._place["dicomweb"], folder / "home/bench/local/a"
+        self._archive, self._services = own_site(folder, site), folder / "home/bench/local/a"
         self._empty = self._disk()
-
-    def _session(self):
-        session = requests.Session()
-        session.trust_env, session.verify = False, self._ca
-        session.headers["Authorization"] = f"Bearer {self._token}"
-        return session
 
     def store(self, images):
         """Images a second, until a search finds the last."""
-        batches = [images[at : at + BATCH] for at in range(0, len(images), BATCH)]
-
-        def send(share):
-            with self._session() as session:
-                for batch in share:
-                    answer = stow(session, self._url, *(self._slices[image] for image in batch))
-                    require(answer.status_code == 200, f"STOW-RS answers {answer.text[:300]}")
-
-        def is_found():
-            answer = session.get(f"{self._url}/instances?SOPInstanceUID={instance_of(images[-1])}")
-            return answer.status_code == 200 and answer.json()
-
         start = time.perf_counter()
-        with ThreadPoolExecutor(CONNECTIONS) as pool, self._session() as session:
-            list(pool.map(send, (batches[n::CONNECTIONS] for n in range(CONNECTIONS))))
-            wait_until(is_found, "no search finds the last image")
+        self._archive.stow(bodies(self._slices, images))
+        self._archive.await_found(images[-1])
         return len(images) / (time.perf_counter() - start)
 
     def settle(self):
@@ -99,7 +66,7 @@ class Site:
         wait_until(lambda: not any(self._services.rglob("*.loose")), "studies stay unpacked")
 
     def find(self, count, watch, runs):
-        dimse, client = self._place["dimse"], AE()
+        dimse, client = self._archive.dimse, AE()
         client.add_requested_context(FIND)
         link = client.associate(dimse["host"], dimse["port"], ae_title=dimse["ae_title"])
         require(link.is_established, "the site refuses the association")
@@ -118,12 +85,11 @@ class Site:
             link.release()
 
     def retrieve(self, watch, runs):
-        sent = sorted(self._slices[image] for image in range(FIRST_STUDY))
-        with self._session() as session:
-            for _ in range(runs):
-                with watch.timing("retrieve"):
-                    files = wado(session, f"{self._url}/studies/{study_of(0).uid}")
-                require(sorted(files) == sent, "the study does not come back as it was sent")
+        for _ in range(runs):
+            with watch.timing("retrieve"):
+                content = self._archive.objects(f"/studies/{study_of(0).uid}")
+            whole = all(self._slices[image] in content for image in range(FIRST_STUDY))
+            require(whole, "the study does not come back as it was sent")
 
     def _disk(self):
         objects, index = (allocated(self._services / name) for name in ("storage", "indexer"))

@@ -1,4 +1,4 @@
-"""`plan`, `up`, `rollback`, `down` and `destroy`, apart from how they are shown."""
+"""`plan`, `up` and `rollback`, apart from how they are shown."""
 
 import asyncio
 import contextlib
@@ -17,9 +17,8 @@ from .authority import catch_up
 from .backup.pending import require_finished
 from .check import Verdict, check
 from .desired import Instance
-from .federation import Federation, open_target, opened
+from .federation import Federation, opened
 from .growing import concerned, only_add
-from .joining import boot
 from .observe import observe
 from .observed import Observed, holdings, statuses_of, unreachable
 from .plan import STARTS, Step, plan, upgrade
@@ -27,11 +26,8 @@ from .preparation import Audience, Report, begin, prepare
 from .provision import foresee, provide
 from .revisions import Revision, Revisions, digests, places_to_upgrade
 from .rollout import Rollout
-from .spec.inventory import TargetChoice
 from .spec.load import Spec
 from .state import Home
-from .targets import Provider, Target, target_kinds
-from .trust import Root
 
 _KEEPERS = ("archive", "authority", "templates", "database")
 
@@ -235,68 +231,3 @@ async def _prove(federation: Federation, steps: Sequence[Step]) -> list[Verdict]
     if desired.seat != CENTRE and all(verdict.ok for verdict in verdicts):
         await federation.registry.arrive()
     return verdicts
-
-
-async def down(home: Home, audience: Audience) -> int:
-    """Returns how many services it stopped."""
-    with home.locked(audience.waiting):
-        async with opened(home) as federation:
-            home.save(federation.state.model_copy(update={"resting": True}))
-            stopping = map(_stop_all, federation.targets.values())
-            results = await asyncio.gather(*stopping, return_exceptions=True)
-    # One host that is away does not keep the others running.
-    for failure in (result for result in results if isinstance(result, BaseException)):
-        raise failure
-    return sum(result for result in results if isinstance(result, int))
-
-
-async def _stop_all(target: Target) -> int:
-    try:
-        found = [one for one in await asyncio.to_thread(target.observe) if one.state != "retired"]
-    except Unreachable:
-        if not isinstance(target, Provider):
-            raise
-        await asyncio.to_thread(target.switch_off)
-        return 0
-    await asyncio.gather(*(asyncio.to_thread(target.stop, one.ref) for one in found))
-    await asyncio.to_thread(target.settle)
-    return sum(one.state != "stopped" for one in found)
-
-
-def destroy(home: Home, audience: Audience, abandon: bool = False) -> bool:
-    """Returns whether there was anything. `abandon` gives up on targets that are unreachable."""
-    with home.locked(audience.waiting):
-        if state := home.load():
-            targets = [open_target(home, choice) for choice in state.targets]
-        else:
-            targets = _targets_with_leftovers(home)
-        # A folder that is no VO's is somebody else's, even if it has the name.
-        if not (state or targets or Root(home).ca):
-            return False
-        boot.uninstall(home)
-        for name, site in state.spec.inventory.sites.items() if state else ():
-            for store in {s for its in site.stores.values() for s in its if s.is_outside}:
-                audience.tell(f"Left for its owner to delete: what {name} kept in {store}.")
-        failures = []
-        for target in targets:
-            try:
-                target.destroy()
-            except Unreachable as problem:
-                failures.append(problem)
-        if failures and not abandon:
-            remedy = f"{failures[0].remedy}; or give up what is there with --abandon"
-            raise Problem(failures[0].message, remedy)
-        for failure in failures:
-            audience.tell(f"Left as it is: {failure.message}")
-        home.erase()
-        return True
-
-
-def _targets_with_leftovers(home: Home) -> list[Target]:
-    """With the state gone: those that can be opened without options, and have something."""
-    targets = []
-    for kind in target_kinds():
-        with contextlib.suppress(Problem, ValueError):
-            if (target := open_target(home, TargetChoice(kind=kind))).observe():
-                targets.append(target)
-    return targets

@@ -10,7 +10,7 @@ import typer
 from tesela_services.contract.errors import BadInput
 from tesela_services.contract.names import CENTRE
 
-from .. import lifecycle
+from .. import lifecycle, teardown
 from ..federation import Federation, opened
 from ..plan import Step
 from ..preparation import Report
@@ -146,7 +146,7 @@ def show_addresses(home: Home, report: Report, only: str = "") -> None:
 def down(vo: Vo = None) -> None:
     """Stop every service, and keep all data and addresses."""
     home = Home.of(vo)
-    stopped = asyncio.run(lifecycle.down(home, Watcher()))
+    stopped = asyncio.run(teardown.down(home, Watcher()))
     say(f"Stopped {count(stopped, 'service')} of {home.vo}, and kept the data.")
     say(f"To start again: tesela up --vo {home.vo}")
 
@@ -164,5 +164,5 @@ def destroy(
         return
     home = Home.of(vo)
     confirm(f"this deletes {home.vo} for good, with every stored image and key", yes)
-    found = with_consent(lambda: lifecycle.destroy(home, Watcher(), abandon), yes)
+    found = with_consent(lambda: teardown.destroy(home, Watcher(), abandon), yes)
     say(f"Destroyed {home.vo}." if found else f"There is no VO called {home.vo} to destroy.")

@@ -20,7 +20,7 @@ from tesela_services.contract.messages import TokenOrder
 from tesela_services.contract.names import CENTRE
 from tesela_services.contract.searches import Query
 
-from .. import lifecycle, synthetic, transfer
+from .. import lifecycle, synthetic, teardown, transfer
 from ..apply import Outcome
 from ..federation import Federation, opened
 from ..plan import Step
@@ -106,7 +106,7 @@ def _trial(
             # A second interruption would leave things running, and delete the record of them.
             before = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
             try:
-                lifecycle.destroy(home, run.audience)
+                teardown.destroy(home, run.audience)
             finally:
                 for number, handler in before.items():
                     signal.signal(number, handler)
@@ -142,7 +142,7 @@ class _Trial:
             found = target.observe()
             # Only the volumes are left for the restart.
             await asyncio.gather(*(asyncio.to_thread(target.retire, one.ref) for one in found))
-        await lifecycle.down(self._home, self.audience)
+        await teardown.down(self._home, self.audience)
         if unclean := [f"{one} ended with {one.exit_code}" for one in found if one.exit_code != 0]:
             raise Problem(f"{', '.join(unclean)} (137 means that it had to be killed)")
 

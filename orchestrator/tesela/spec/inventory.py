@@ -8,7 +8,7 @@ from tesela_services.contract.certificates import SERVICE_LIFETIME
 from tesela_services.contract.config import HANG_SECONDS
 from tesela_services.contract.messages import MAX_KEY_HOLDERS
 from tesela_services.contract.names import CENTRE, Role
-from tesela_services.contract.stores import Store
+from tesela_services.contract.stores import ON_A_SERVER, Store
 
 from .durations import seconds_of
 from .fields import (
@@ -28,7 +28,7 @@ from .fields import (
 )
 from .pacs import Certificates, Pacs, Peer
 from .portal import Portal
-from .stores import S3, SHARED, Backend, Engine, Postgresql, Tier
+from .stores import S3, Backend, Engine, Postgresql, Tier
 
 MAX_SITES = 500
 MAX_REPLICAS = 32
@@ -236,7 +236,7 @@ class Site(Place):
             ("indexer", self.indexer, engines),
         ):
             several = its and its.replicas and (its.replicas.max or its.replicas.min) > 1
-            if several and (alone := [kind for kind in kinds if kind not in SHARED]):
+            if several and (alone := [kind for kind in kinds if kind not in ON_A_SERVER]):
                 use = "s3 or postgresql" if name == "storage" else "postgresql"
                 raise mistake(f"replicas cannot share {alone[0]}", f"use {use}", name, "replicas")
         if self.postgresql and "postgresql" not in backends + engines:

@@ -9,7 +9,6 @@ from .fields import AnyCase, Section, matching, mistake
 
 Backend = Annotated[Literal["filesystem", "hdf5", "s3", "postgresql"], AnyCase]
 Engine = Annotated[Literal["sqlite", "graph", "tantivy", "postgresql"], AnyCase]
-SHARED = ("s3", "postgresql")
 
 Variable = Annotated[
     str,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from ..contract.errors import Problem, Refused
 from ..contract.files import Record
-from ..contract.stores import Store
+from ..contract.stores import ON_A_SERVER, Store
 from ..runtime.footing import Footings
 from ..runtime.locks import SharedLock
 from ..runtime.node import Node
@@ -15,7 +15,6 @@ from ..runtime.rereading import Rereading
 from .backends import Backend, Key, open_backend
 
 PLACEMENT = "placement.json"
-_ON_A_SERVER = ("s3", "postgresql")
 _MARK = "mark-"
 
 
@@ -39,7 +38,7 @@ class Stores:
                 _Placement(id=secrets.token_hex(4)).save(self._path)
         self._record = Rereading(self._path, _Placement)
         for key, store in self.wanted.items():
-            if store.kind not in _ON_A_SERVER:
+            if store.kind not in ON_A_SERVER:
                 self.backend(key)
 
     @property
@@ -74,7 +73,7 @@ class Stores:
             backend = open_backend(footing)
         except ImportError as error:
             raise Refused(503, f"cannot open {store}: {error.name} is not installed") from None
-        if store.kind in _ON_A_SERVER and not _has_mark(backend, key):
+        if store.kind in ON_A_SERVER and not _has_mark(backend, key):
             if key in placement.used:
                 # Writing on would scatter the site's objects over two places.
                 raise Refused(
@@ -103,7 +102,7 @@ class Stores:
         """Two URLs can lead to one database, and two endpoints to one bucket."""
         self.backend(other)
         kinds = {self._placement.used[one].kind for one in (other, key) if one in self.used}
-        same_kind = len(kinds) == 1 and kinds <= set(_ON_A_SERVER)
+        same_kind = len(kinds) == 1 and kinds <= set(ON_A_SERVER)
         return key == other or (same_kind and _has_mark(self.backend(other), key))
 
     def drop(self, key: str, abandon: bool) -> None:
