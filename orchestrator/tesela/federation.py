@@ -19,8 +19,8 @@ from .migrating import with_history
 from .passwords import fingerprints
 from .resolve import Givens, resolve, software_key, wanted_ports
 from .revisions import Pins, Revisions, places_to_upgrade
-from .spec.inventory import TargetChoice
 from .spec.load import Spec
+from .spec.places import TargetChoice
 from .state import Home, State
 from .targets import Connected, Owner, Target, target_class
 from .trust import Root

@@ -14,8 +14,8 @@ from .desired import Desired, Fault, Instance, Zone
 from .routing import EVERYWHERE, LINKED, LOOPBACK, Routing, port_key
 from .spec.description import Description, Resources, Template
 from .spec.durations import seconds_of
-from .spec.inventory import Place, Site
 from .spec.load import Spec
+from .spec.places import Place, Site
 
 
 class Givens(Model):

@@ -11,8 +11,8 @@ from tesela_services.contract.names import CENTRE, Address, Ref, Role, dialled
 
 from .desired import Zone, federation_alias, site_alias
 from .spec.description import Description
-from .spec.inventory import Relay
 from .spec.load import Spec
+from .spec.settings import Relay
 
 LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
 # Where a guest sees this machine's loopback callers come from, in QEMU's user network.

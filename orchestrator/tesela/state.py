@@ -18,8 +18,8 @@ from tesela_services.contract.files import Record, make_folder
 from tesela_services.contract.names import NAME_PATTERN
 
 from .desired import Fault
-from .spec.inventory import TargetChoice
 from .spec.load import Spec
+from .spec.places import TargetChoice
 
 LOCK_WAIT_SECONDS = 600
 _RECORD = "state.json"

@@ -8,7 +8,7 @@ from tesela_services.contract.errors import Problem, Unreachable
 from .federation import open_target, opened
 from .joining import boot
 from .preparation import Audience
-from .spec.inventory import TargetChoice
+from .spec.places import TargetChoice
 from .state import Home
 from .targets import Provider, Target, target_kinds
 from .trust import Root

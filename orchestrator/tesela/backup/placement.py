@@ -14,8 +14,9 @@ from tesela_services.contract.names import CENTRE
 from .. import ports
 from ..resolve import wanted_ports
 from ..spec.fields import Section
-from ..spec.inventory import JOINED, TargetChoice
+from ..spec.inventory import JOINED
 from ..spec.load import Spec, load_spec
+from ..spec.places import TargetChoice
 from ..state import Home, State
 from ..targets import target_class, target_kinds
 from .contents import Manifest

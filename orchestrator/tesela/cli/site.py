@@ -19,7 +19,8 @@ from ..federation import Federation, opened
 from ..joining.invitation import Invitation
 from ..keys import require_spare
 from ..observe import observe
-from ..spec.inventory import JOINED, TargetChoice
+from ..spec.inventory import JOINED
+from ..spec.places import TargetChoice
 from ..state import Home
 from ..targets.ssh.route import split_destination
 from .deploy import bring_up, show_addresses, show_failures

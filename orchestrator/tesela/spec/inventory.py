@@ -2,263 +2,32 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from tesela_services.contract.certificates import SERVICE_LIFETIME
 from tesela_services.contract.config import HANG_SECONDS
 from tesela_services.contract.messages import MAX_KEY_HOLDERS
-from tesela_services.contract.names import CENTRE, Role
-from tesela_services.contract.stores import ON_A_SERVER, Store
+from tesela_services.contract.names import CENTRE
 
 from .durations import seconds_of
 from .fields import (
-    AeTitle,
     AnyCase,
-    Host,
-    IpAddress,
     Name,
     NamesOrMapping,
-    Network,
     OneOrMore,
-    Port,
     Section,
     matching,
     mistake,
     unknown,
 )
-from .pacs import Certificates, Pacs, Peer
-from .portal import Portal
-from .stores import S3, Backend, Engine, Postgresql, Tier
+from .pacs import Pacs
+from .places import Centre, Place, Site, Target, TargetChoice, place_path
 
 MAX_SITES = 500
-MAX_REPLICAS = 32
 MIN_CERTIFICATE_SECONDS, MAX_CERTIFICATE_DAYS = 3, 366
 JOINED = "joined"  # the target of a place that somebody else runs
 MACHINE = "machine"  # stands where a service's name would, for a place's machine itself
 _MAKE_MACHINES = ("kvm", "aws")  # one for each place, unless places name the same
-
-
-class TargetChoice(Section):
-    """Where services run. The other keys are the target's own."""
-
-    model_config = ConfigDict(extra="allow")
-
-    kind: Name
-
-    @property
-    def key(self) -> str:
-        """Choices with one key are one place to run things, whatever their other options."""
-        options = self.model_extra or {}
-        where = ":".join(str(options[name]) for name in ("host", "port") if options.get(name))
-        where = where or str(options.get("machine") or "").lower()
-        return f"{self.kind} {where}".strip()
-
-
-Target = Annotated[
-    TargetChoice,
-    BeforeValidator(
-        lambda value: {"kind": value} if isinstance(value, str) else value,
-        json_schema_input_type=str | TargetChoice,
-    ),
-]
-
-
-Origin = Annotated[
-    str,
-    AnyCase,
-    matching(r"\*|https?://[\w.:\[\]-]+", "an origin", "write https://HOST[:PORT], with no path"),
-]
-
-
-class Caller(Section):
-    host: Network = Field(description="The IP address or network that it calls from.")
-    ae_title: AeTitle | None = Field(None, description="Its calling AE title; any, if left out.")
-
-
-class Service(Section):
-    https_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
-
-
-class DicomService(Service):
-    dimse_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
-    ae_title: AeTitle | None = None
-    callers: tuple[Caller, ...] | None = Field(
-        None, max_length=1000, description="Who may use the DIMSE port; loopback, if left out."
-    )
-    destinations: tuple[Peer, ...] | None = Field(
-        None, max_length=1000, description="Where C-MOVE may send."
-    )
-    dimse_tls: bool | None = None
-    dimse_client_ca: Certificates | None = Field(
-        None, description="With TLS: whose callers, in PEM."
-    )
-    cors: Annotated[tuple[Origin, ...], OneOrMore] | None = Field(
-        None, description="The web pages that may call it."
-    )
-
-
-class Replicas(Section):
-    min: int = Field(1, ge=1, le=MAX_REPLICAS)
-    max: int | None = Field(None, ge=1, le=MAX_REPLICAS, description="As `min`, if left out.")
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.max and self.max < self.min:
-            raise mistake("`max` is below `min`", "raise it, or lower `min`", "max")
-        return self
-
-
-class Elastic(Section):
-    replicas: (
-        Annotated[
-            Replicas,
-            BeforeValidator(
-                lambda value: value if isinstance(value, dict | Replicas) else {"min": value},
-                json_schema_input_type=int | Replicas,
-            ),
-        ]
-        | None
-    ) = Field(None, description="`tesela watch` moves between the two with the load.")
-
-
-class Broker(DicomService, Elastic):
-    pass
-
-
-class Replicated(Service, Elastic):
-    pass
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, dict) else value
-
-
-class Storage(DicomService, Elastic):
-    pacs_hosts: Annotated[tuple[Host, ...], OneOrMore] | None = Field(
-        None, description="The only hosts that may be attached through it."
-    )
-    backend: Backend | None = None
-    tiers: Annotated[tuple[Tier, ...], BeforeValidator(_listed)] | None = Field(
-        None, description="Where studies go as they age."
-    )
-    s3: S3 | None = None
-
-
-class Indexer(Service, Elastic):
-    engine: Engine | None = None
-
-
-class Relay(Section):
-    address: Host | None = Field(None, description="Where distant sites dial the centre.")
-    tunnel_port: Port | None = Field(None, description="Chosen once and kept, if left out.")
-    listen: IpAddress | None = Field(None, description="The address to bind; all, by default.")
-
-
-class Link(Section):
-    proxy: Annotated[str, matching(r"http://\S+", "a proxy", "write http://HOST:PORT")] | None = (
-        None
-    )
-
-
-class Place(Section):
-    """What the centre and a site have in common."""
-
-    target: Target | None = None
-    listen: IpAddress | None = Field(None, description="The address to bind; loopback by default.")
-    advertise: Annotated[tuple[Host, ...], OneOrMore] = Field(
-        (), max_length=20, description="Names for the certificates. Others dial the first."
-    )
-    services: Annotated[dict[Name, dict[str, str] | None], NamesOrMapping] = Field(
-        {}, description="Your own services, each described in NAME.yaml, with their settings."
-    )
-    keyserver: Service | None = None
-
-    @property
-    def secrets(self) -> dict[Role, tuple[str, ...]]:
-        """Where each is read from, by the role of the service that is given it."""
-        return {}
-
-    def settings_of(self, service: str) -> dict[str, Any]:
-        if service in self.services:
-            return dict(self.services[service] or {})
-        section: Section | None = getattr(self, service, None)
-        if section is None or isinstance(section, Postgresql):
-            return {}
-        # What says where things are stored is in `stores`.
-        stored = {"backend", "tiers", "s3", "engine"}
-        return section.model_dump(mode="json", exclude_none=True, exclude=stored)
-
-    def path_of(self, site: str, service: str) -> tuple[str, ...]:
-        """Where a service's settings stand in the file."""
-        own = ("services",) if service in self.services else ()
-        return (*place_path(site), *own, service)
-
-
-class Site(Place):
-    storage: Storage | None = None
-    indexer: Indexer | None = None
-    link: Link | None = None
-    postgresql: Postgresql | None = None
-
-    @property
-    def stores(self) -> dict[Role, tuple[Store, ...]]:
-        """By the role of the service that uses them. New objects go to the first."""
-        storage = self.storage or Storage.model_validate({})
-        tiers = sorted((seconds_of(one.after), one.backend) for one in storage.tiers or ())
-        backends = [(0, storage.backend or "filesystem"), *tiers]
-        return {
-            "archive": tuple(self._store(kind, age) for age, kind in backends),
-            "index": (self._store((self.indexer and self.indexer.engine) or "sqlite"),),
-        }
-
-    @property
-    def secrets(self) -> dict[Role, tuple[str, ...]]:
-        stores = self.stores.items()
-        return {role: tuple(name for one in its for name in one.secrets) for role, its in stores}
-
-    def _store(self, kind: str, age: int = 0) -> Store:
-        where: dict[str, Any] = {}
-        if kind == "postgresql" and self.postgresql:
-            where = {name: self.postgresql.secret(name) for name in ("url", "replica_url")}
-        if kind == "s3" and self.storage and (s3 := self.storage.s3):
-            where = s3.model_dump(exclude_none=True) | {"credentials": s3.secret("credentials")}
-        return Store(kind=kind, after_seconds=age, **where)
-
-    @model_validator(mode="after")
-    def _stores_fit(self) -> Self:
-        if not (self.storage or self.indexer or self.postgresql):
-            return self
-        backends, engines = ([one.kind for one in its] for its in self.stores.values())
-        if len({*backends}) < len(backends):
-            raise mistake("a backend is in two tiers", "give each its own", "storage", "tiers")
-        for name, its, kinds in (
-            ("storage", self.storage, backends),
-            ("indexer", self.indexer, engines),
-        ):
-            several = its and its.replicas and (its.replicas.max or its.replicas.min) > 1
-            if several and (alone := [kind for kind in kinds if kind not in ON_A_SERVER]):
-                use = "s3 or postgresql" if name == "storage" else "postgresql"
-                raise mistake(f"replicas cannot share {alone[0]}", f"use {use}", name, "replicas")
-        if self.postgresql and "postgresql" not in backends + engines:
-            raise mistake(
-                "nothing uses PostgreSQL", "set an engine or a backend to it", "postgresql"
-            )
-        if self.storage and self.storage.s3 and "s3" not in backends:
-            raise mistake("nothing uses S3", "set `backend: s3`, or a tier", "storage", "s3")
-        return self
-
-
-class Centre(Place):
-    broker: Broker | None = None
-    registry: Service | None = None
-    ontology: Replicated | None = None
-    identifier: Replicated | None = None
-    relay: Relay | None = None
-    portal: Portal | None = None
-
-    @property
-    def secrets(self) -> dict[Role, tuple[str, ...]]:
-        return {"portal": self.portal.secrets if self.portal else ()}
 
 
 class Keys(Section):
@@ -431,7 +200,3 @@ class Inventory(Section):
                 "threshold",
             )
         return self
-
-
-def place_path(site: str) -> tuple[str, ...]:
-    return (CENTRE,) if site == CENTRE else ("sites", site)

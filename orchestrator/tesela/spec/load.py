@@ -16,7 +16,8 @@ from ..targets import target_class, target_kinds
 from .description import Description, Template
 from .document import Document, Location, quoted, read_document
 from .fields import Port, explain, unknown, validated
-from .inventory import JOINED, MACHINE, Inventory, Place, Site, TargetChoice, place_path
+from .inventory import JOINED, MACHINE, Inventory
+from .places import Place, Site, TargetChoice, place_path
 
 # What `${...}` can name in a setting's default, and so everywhere else too.
 BASIC_PLACEHOLDERS = ("vo", "site", "site_title", "listen", "contained", "exposed")

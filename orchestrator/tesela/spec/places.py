@@ -1,0 +1,152 @@
+"""The inventory's keys for the centre and for a site, and for where each runs."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from tesela_services.contract.names import CENTRE, Role
+from tesela_services.contract.stores import ON_A_SERVER, Store
+
+from .durations import seconds_of
+from .fields import (
+    Host,
+    IpAddress,
+    Name,
+    NamesOrMapping,
+    OneOrMore,
+    Section,
+    mistake,
+)
+from .portal import Portal
+from .settings import Broker, Indexer, Link, Relay, Replicated, Service, Storage
+from .stores import Postgresql
+
+
+class TargetChoice(Section):
+    """Where services run. The other keys are the target's own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: Name
+
+    @property
+    def key(self) -> str:
+        """Choices with one key are one place to run things, whatever their other options."""
+        options = self.model_extra or {}
+        where = ":".join(str(options[name]) for name in ("host", "port") if options.get(name))
+        where = where or str(options.get("machine") or "").lower()
+        return f"{self.kind} {where}".strip()
+
+
+Target = Annotated[
+    TargetChoice,
+    BeforeValidator(
+        lambda value: {"kind": value} if isinstance(value, str) else value,
+        json_schema_input_type=str | TargetChoice,
+    ),
+]
+
+
+class Place(Section):
+    """What the centre and a site have in common."""
+
+    target: Target | None = None
+    listen: IpAddress | None = Field(None, description="The address to bind; loopback by default.")
+    advertise: Annotated[tuple[Host, ...], OneOrMore] = Field(
+        (), max_length=20, description="Names for the certificates. Others dial the first."
+    )
+    services: Annotated[dict[Name, dict[str, str] | None], NamesOrMapping] = Field(
+        {}, description="Your own services, each described in NAME.yaml, with their settings."
+    )
+    keyserver: Service | None = None
+
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        """Where each is read from, by the role of the service that is given it."""
+        return {}
+
+    def settings_of(self, service: str) -> dict[str, Any]:
+        if service in self.services:
+            return dict(self.services[service] or {})
+        section: Section | None = getattr(self, service, None)
+        if section is None or isinstance(section, Postgresql):
+            return {}
+        # What says where things are stored is in `stores`.
+        stored = {"backend", "tiers", "s3", "engine"}
+        return section.model_dump(mode="json", exclude_none=True, exclude=stored)
+
+    def path_of(self, site: str, service: str) -> tuple[str, ...]:
+        """Where a service's settings stand in the file."""
+        own = ("services",) if service in self.services else ()
+        return (*place_path(site), *own, service)
+
+
+class Site(Place):
+    storage: Storage | None = None
+    indexer: Indexer | None = None
+    link: Link | None = None
+    postgresql: Postgresql | None = None
+
+    @property
+    def stores(self) -> dict[Role, tuple[Store, ...]]:
+        """By the role of the service that uses them. New objects go to the first."""
+        storage = self.storage or Storage.model_validate({})
+        tiers = sorted((seconds_of(one.after), one.backend) for one in storage.tiers or ())
+        backends = [(0, storage.backend or "filesystem"), *tiers]
+        return {
+            "archive": tuple(self._store(kind, age) for age, kind in backends),
+            "index": (self._store((self.indexer and self.indexer.engine) or "sqlite"),),
+        }
+
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        stores = self.stores.items()
+        return {role: tuple(name for one in its for name in one.secrets) for role, its in stores}
+
+    def _store(self, kind: str, age: int = 0) -> Store:
+        where: dict[str, Any] = {}
+        if kind == "postgresql" and self.postgresql:
+            where = {name: self.postgresql.secret(name) for name in ("url", "replica_url")}
+        if kind == "s3" and self.storage and (s3 := self.storage.s3):
+            where = s3.model_dump(exclude_none=True) | {"credentials": s3.secret("credentials")}
+        return Store(kind=kind, after_seconds=age, **where)
+
+    @model_validator(mode="after")
+    def _stores_fit(self) -> Self:
+        if not (self.storage or self.indexer or self.postgresql):
+            return self
+        backends, engines = ([one.kind for one in its] for its in self.stores.values())
+        if len({*backends}) < len(backends):
+            raise mistake("a backend is in two tiers", "give each its own", "storage", "tiers")
+        for name, its, kinds in (
+            ("storage", self.storage, backends),
+            ("indexer", self.indexer, engines),
+        ):
+            several = its and its.replicas and (its.replicas.max or its.replicas.min) > 1
+            if several and (alone := [kind for kind in kinds if kind not in ON_A_SERVER]):
+                use = "s3 or postgresql" if name == "storage" else "postgresql"
+                raise mistake(f"replicas cannot share {alone[0]}", f"use {use}", name, "replicas")
+        if self.postgresql and "postgresql" not in backends + engines:
+            raise mistake(
+                "nothing uses PostgreSQL", "set an engine or a backend to it", "postgresql"
+            )
+        if self.storage and self.storage.s3 and "s3" not in backends:
+            raise mistake("nothing uses S3", "set `backend: s3`, or a tier", "storage", "s3")
+        return self
+
+
+class Centre(Place):
+    broker: Broker | None = None
+    registry: Service | None = None
+    ontology: Replicated | None = None
+    identifier: Replicated | None = None
+    relay: Relay | None = None
+    portal: Portal | None = None
+
+    @property
+    def secrets(self) -> dict[Role, tuple[str, ...]]:
+        return {"portal": self.portal.secrets if self.portal else ()}
+
+
+def place_path(site: str) -> tuple[str, ...]:
+    return (CENTRE,) if site == CENTRE else ("sites", site)
