@@ -86,3 +86,11 @@ def test_json_stays_json_and_an_edit_that_would_lose_a_comment_is_refused():
     assert json.loads(added) == {"vo": "x", "sites": {"a": {}, "b": {}}}
     with pytest.raises(BadInput, match="without disturbing"):
         edited(b"vo: x\nsites: [a,  # keep\n  b]\n", "f", ["sites", "c"], {})
+
+
+def test_a_site_that_was_removed_while_cut_off_comes_back_connected(vo):
+    vo.up("a", "b")
+    vo.run("fault", "cut", "b")
+    vo.run("site", "remove", "b", "--yes")
+    vo.run("site", "add", "b")
+    assert vo.json("find")["missing_sites"] == []

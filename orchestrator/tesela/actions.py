@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 from tesela_services.contract.attachments import Attachments
 from tesela_services.contract.clients import SearchClient, StorageClient
-from tesela_services.contract.config import CERTIFICATE, DOORS, REQUEST, TRUST, Doors
+from tesela_services.contract.config import CERTIFICATE, DOORS, FAULT, REQUEST, TRUST, Doors, Fault
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.names import CENTRE, Ref
 from tesela_services.contract.reports.templates import Template
@@ -76,6 +76,7 @@ class Actions:
         if retired:  # It was away when that happened, so it cannot know to ask for another.
             await asyncio.to_thread(target.write, instance.ref, CERTIFICATE, b"")
         await asyncio.to_thread(target.start, instance)
+        await self._forget_old_cut(instance)
         if cause := await self._await_health(instance):
             lines = await asyncio.to_thread(target.logs, instance.ref, LOG_LINES_IN_ERROR)
             log = "".join(f"\n  | {readable(line)}" for line in lines)
@@ -93,6 +94,15 @@ class Actions:
             and instance.site not in self._desired.attached
         ):
             await self._attach(instance)
+
+    async def _forget_old_cut(self, instance: Instance) -> None:
+        """The kept data of a removed service can hold a cut that `heal` no longer knew of."""
+        seen = self._observed.get(instance.ref)
+        if instance.role and seen and seen.found.state == "retired":
+            cut = any(one.kind == "cut" and one.covers(instance) for one in self._desired.faults)
+            content = Fault(cut=cut).model_dump_json().encode()
+            target = self._federation.target_of(instance)
+            await asyncio.to_thread(target.write, instance.ref, FAULT, content)
 
     async def _has_retired_certificate(self, instance: Instance) -> bool:
         root, seen = self._federation.root, self._observed.get(instance.ref)
