@@ -193,6 +193,7 @@ def test_cypher_is_for_the_admin_of_a_site_with_a_graph(federation):
         ("from: 01/02/2013", "year, month, day"),
         ("where: " + "{not: " * 9 + "{}" + "}" * 9, "8 deep"),
         ("sites: [nowhere]", "no site called"),
+        ("template: notes", '(did you mean "note"?)\n  use one of: 5, 6, 7, neuroblastoma, note'),
         ("- 1", "keys with values"),
         ("", "no query"),
     ],
@@ -200,6 +201,18 @@ def test_cypher_is_for_the_admin_of_a_site_with_a_graph(federation):
 def test_a_mistaken_query_is_named(federation, text, said):
     (federation.folder / "q.yaml").write_text(text)
     assert said in federation.run("query", "q.yaml", status=2).stderr
+
+
+def test_a_template_that_the_vo_or_a_report_knows_may_match_nothing(federation):
+    vo, nobody = federation, {"patient": "nobody"}
+    (vo.folder / "gone.yaml").write_text(TEMPLATE.replace("name: note", "name: gone"))
+    vo.run("template", "add", vo.folder / "gone.yaml")
+    assert ask(vo, {"template": "gone"})["count"] == 0
+    form = written(vo, "gone.json", {"who": "gone", "when": "2024-01-01"})
+    vo.run("store", "--site", "a", "--template", "gone", form)
+    vo.run("template", "remove", "gone", "--yes")
+    for template in ("gone", "dcmr:99999"):
+        assert ask(vo, {"template": template, **nobody})["count"] == 0
 
 
 def test_a_site_takes_forms_without_the_centre_and_is_named_when_it_is_missing(federation):

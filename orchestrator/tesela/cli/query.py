@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import difflib
 import json
 import sys
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from tesela_services.contract.reports.sheets import as_csv, reports_csv
 from tesela_services.contract.searches import MAX_WINDOW
 
 from ..federation import Federation, opened
+from ..spec.document import quoted
 from ..spec.query import read_query
 from ..state import Home
 from .options import PARTIAL, Json, Vo
@@ -36,8 +38,35 @@ def blaming_input() -> Iterator[None]:
 
 async def ask(federation: Federation, asked: ReportQuery) -> ReportAnswer:
     source = await federation.searcher(tuple(map(federation.known_source, asked.sites)))
+    search = SearchClient(federation.caller, source)
     with blaming_input():
-        return await SearchClient(federation.caller, source).reports(asked)
+        answer = await search.reports(asked)
+    # With a colon, it names a standard template, of which the VO keeps no list.
+    if asked.template and ":" not in asked.template and not (answer.count or answer.missing_sites):
+        await _refuse_unknown_template(federation, search, asked)
+    return answer
+
+
+async def _refuse_unknown_template(
+    federation: Federation, search: SearchClient, asked: ReportQuery
+) -> None:
+    """Reports can name a template that the VO has removed, or never had."""
+    name = asked.template
+    try:
+        known = sorted({one.name for one in await federation.templates.versions()})
+        if name in known:
+            return
+        named = await search.reports(ReportQuery(template=name, sites=asked.sites, limit=0))
+    except Problem:
+        return  # The answer stands; only this second look at it has failed.
+    if named.count or named.missing_sites:
+        return
+    close = difflib.get_close_matches(name, known, n=1)
+    raise BadInput(
+        f"cannot find the template {quoted(name)}, nor a report that names it"
+        + (f" (did you mean {quoted(close[0])}?)" if close else ""),
+        f"use one of: {', '.join(known)}" if known else "add it with `tesela template add`",
+    )
 
 
 def query(
