@@ -215,6 +215,13 @@ def test_a_template_that_the_vo_or_a_report_knows_may_match_nothing(federation):
         assert ask(vo, {"template": template, **nobody})["count"] == 0
 
 
+def test_a_concept_that_the_template_lacks_is_named_when_nothing_matches(federation):
+    where = {"concept": "TRENCADIS_MAMO:TRMM0005", "has": {"concept": "TRENCADIS_MAMO:TRM0018"}}
+    query = written(federation, "slip.json", {"template": "5", "where": where})
+    [said, _] = federation.run("query", query).stderr.splitlines()
+    assert 'no concept "TRENCADIS_MAMO:TRM0018" (did you mean "TRENCADIS_MAMO:TRMM0018"?)' in said
+
+
 def test_a_site_takes_forms_without_the_centre_and_is_named_when_it_is_missing(federation):
     vo = federation
     session, url = vo.session("reader"), f"{vo.url('a/storage')}/v1/templates"

@@ -5,7 +5,7 @@ import contextlib
 import difflib
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import typer
@@ -13,7 +13,7 @@ import typer
 from tesela_services.contract.clients import SearchClient, StorageClient
 from tesela_services.contract.errors import BadInput, Problem, Refused
 from tesela_services.contract.indexing import Rows
-from tesela_services.contract.reports.query import ReportAnswer, ReportQuery
+from tesela_services.contract.reports.query import Condition, ReportAnswer, ReportQuery
 from tesela_services.contract.reports.sheets import as_csv, reports_csv
 from tesela_services.contract.searches import MAX_WINDOW
 
@@ -43,30 +43,46 @@ async def ask(federation: Federation, asked: ReportQuery) -> ReportAnswer:
         answer = await search.reports(asked)
     # With a colon, it names a standard template, of which the VO keeps no list.
     if asked.template and ":" not in asked.template and not (answer.count or answer.missing_sites):
-        await _refuse_unknown_template(federation, search, asked)
+        await _look_for_slips(federation, search, asked)
     return answer
 
 
-async def _refuse_unknown_template(
-    federation: Federation, search: SearchClient, asked: ReportQuery
-) -> None:
-    """Reports can name a template that the VO has removed, or never had."""
+async def _look_for_slips(federation: Federation, search: SearchClient, asked: ReportQuery) -> None:
+    """Reports can name a template that the VO has removed, and hold items that theirs lacks."""
     name = asked.template
     try:
         known = sorted({one.name for one in await federation.templates.versions()})
         if name in known:
+            template = await federation.templates.get(name)
+            concepts = {node.concept.key for node in template.root.walk()}
+            for concept in sorted(set(_concepts(asked.where)) - concepts):
+                hint = _hint(concept, concepts)
+                complain(
+                    f"the template {name} has no concept {quoted(concept)}{hint}",
+                    f"`tesela template show {name}` lists them",
+                )
             return
         named = await search.reports(ReportQuery(template=name, sites=asked.sites, limit=0))
     except Problem:
         return  # The answer stands; only this second look at it has failed.
-    if named.count or named.missing_sites:
-        return
-    close = difflib.get_close_matches(name, known, n=1)
-    raise BadInput(
-        f"cannot find the template {quoted(name)}, nor a report that names it"
-        + (f" (did you mean {quoted(close[0])}?)" if close else ""),
-        f"use one of: {', '.join(known)}" if known else "add it with `tesela template add`",
-    )
+    if not (named.count or named.missing_sites):
+        raise BadInput(
+            f"cannot find the template {quoted(name)}, nor a report that names it"
+            + _hint(name, known),
+            f"use one of: {', '.join(known)}" if known else "add it with `tesela template add`",
+        )
+
+
+def _concepts(conditions: Iterable[Condition]) -> Iterator[str]:
+    for one in conditions:
+        if one.concept:
+            yield one.concept
+        yield from _concepts((*one.has, *(one.any or ()), *filter(None, [one.not_])))
+
+
+def _hint(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, known, n=1)
+    return f" (did you mean {quoted(close[0])}?)" if close else ""
 
 
 def query(
