@@ -1,9 +1,11 @@
 """Sites on other backends and engines: the same answers, outages, replicas, tiers, migration."""
 
+import asyncio
 import contextlib
 import os
 import signal
 import sqlite3
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -13,6 +15,8 @@ from databases import postgresql
 from harness import Vo, corpus, eventually
 from running import storing
 from samples import data_set_of, dataset, encoded, path_of, stow, values, wado
+from tesela import migrating
+from tesela_services.contract.stores import Headway, Migration
 
 pytestmark = pytest.mark.xdist_group("stores")
 PASSWORD = "pa55-of-the-database"
@@ -195,3 +199,16 @@ def test_stores_that_cannot_work_are_refused_before_anything_starts(vo, site, sa
     refusal = vo.run("up", vo.write(f"a: {site}"), status=2).stderr
     assert said in refusal and ":secret" not in refusal
     assert not (vo.state / "local").exists()
+
+
+def test_a_migration_that_stands_still_says_why_and_says_it_once(monkeypatch):
+    done, stuck = Headway(finished=True), Headway(finished=False, total=2, problem="no server")
+    answers, told = iter([stuck, stuck, stuck, done]), []
+
+    async def migration():
+        return Migration(objects=done, index=next(answers))
+
+    monkeypatch.setattr(migrating, "_TELL_SECONDS", 0)
+    storage = SimpleNamespace(to=SimpleNamespace(site="a"), migration=migration)
+    asyncio.run(migrating.await_move(storage, told.append))
+    assert told == ["a: 0 of 2 changes in the new index; no server"]

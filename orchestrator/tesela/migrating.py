@@ -46,7 +46,7 @@ def _all_of(site: str, stores: Iterable[tuple[Role, tuple[Store, ...]]]) -> list
 
 async def await_move(storage: StorageClient, tell: Callable[[str], None]) -> None:
     """For as long as it makes headway."""
-    site, vigil, told = storage.to.site, Vigil(), 0.0
+    site, vigil, told, last = storage.to.site, Vigil(), 0.0, ""
     while True:
         try:
             parts = {
@@ -57,9 +57,10 @@ async def await_move(storage: StorageClient, tell: Callable[[str], None]) -> Non
             shown = ", ".join(f"{p.done:,} of {p.total:,} {_WHAT[n]}" for n, p in parts.items())
             problem = "; ".join(one.problem for one in parts.values() if one.problem)
             vigil.saw(shown, problem)
-            if time.monotonic() > told + _TELL_SECONDS:
-                tell(f"{site}: {shown}")
-                told = time.monotonic()
+            news = f"{site}: {shown}" + (f"; {problem}" if problem else "")
+            if news != last and time.monotonic() > told + _TELL_SECONDS:
+                tell(news)
+                told, last = time.monotonic(), news
         except Problem as away:
             problem = away.message
         remedy = "mend that, and it goes on by itself; the old copy is untouched"
