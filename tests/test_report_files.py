@@ -200,3 +200,10 @@ def test_the_commands_create_check_and_show(tmp_path):
     assert "holds something else" in vo.run("report", "create", "form.json", status=2).stderr
     vo.run("report", "show", "form.dcm", "--html", "form.html")
     assert ">Mass</span>" in (tmp_path / "form.html").read_text()
+
+
+def test_a_form_under_a_comment_is_told_how_a_form_starts(tmp_path):
+    (file := tmp_path / "exam.json").write_text(f"// exported\n{json.dumps(FORM)}")
+    with pytest.raises(BadInput) as refusal:
+        open_report(file, None, list, checked=True)
+    assert "starts with `{`" in refusal.value.remedy

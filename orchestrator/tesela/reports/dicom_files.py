@@ -29,7 +29,8 @@ T = TypeVar("T")
 
 
 def read_content(path: Path) -> Content:
-    if content := _read(path, lambda data_set: content_of(_tree(data_set, 0))):
+    remedy = "name a DICOM-SR file, a form that starts with `{`, or XML that starts with `<`"
+    if content := _read(path, lambda data_set: content_of(_tree(data_set, 0)), remedy):
         return content
     raise BadInput(
         f"cannot read {path}: it is not a structured report",
@@ -44,15 +45,15 @@ def read_study(path: Path) -> Study:
     return study
 
 
-def _read(path: Path, take: Callable[[pydicom.Dataset], T]) -> T:
+def _read(
+    path: Path, take: Callable[[pydicom.Dataset], T], remedy: str = "check the path and the file"
+) -> T:
     try:
         with warnings.catch_warnings(action="ignore"):
             return take(pydicom.dcmread(path, force=True, stop_before_pixels=True))
     except Exception as error:  # pydicom has no one type for damage, and may quote a name.
         cause = getattr(error, "strerror", None) or "it is not DICOM, or it is damaged"
-        raise BadInput(
-            f"cannot read {path}: {cause[0].lower()}{cause[1:]}", "check the path and the file"
-        ) from None
+        raise BadInput(f"cannot read {path}: {cause[0].lower()}{cause[1:]}", remedy) from None
 
 
 def _text(value: Any) -> str:
