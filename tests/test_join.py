@@ -137,6 +137,8 @@ def test_a_hospital_joins_while_queries_go_on_and_is_locked_out_once_removed(vo,
     eventually(lambda: "revoked" in hospital.run("logs", "north/link").stdout, 10)
     assert sorted(vo.places()["a"]["key"]["holders"]) == ["a", "centre"]
     assert "north" not in vo.file.read_text()
+    eventually(lambda: hospital.run("status").stdout.count("revoked") == 4)
+    assert "north was removed from its VO" in hospital.run("up", status=1).stderr
     assert hospital.json("get", sent.StudyInstanceUID)["files"]
 
     hospital.run("join", invite(vo, "north"))

@@ -69,6 +69,7 @@ class Actions:
 
     async def _start(self, instance: Instance, *, anew: bool) -> None:
         target = self._federation.target_of(instance)
+        await self._spare_a_removed_site(instance)
         self._statuses[instance.ref] = None
         retired = await self._has_retired_certificate(instance)
         if anew or retired:
@@ -94,6 +95,20 @@ class Actions:
             and instance.site not in self._desired.attached
         ):
             await self._attach(instance)
+
+    async def _spare_a_removed_site(self, instance: Instance) -> None:
+        """A restart could not enrol it, and would drop the key that it still has in memory."""
+        seen = self._observed.get(instance.ref)
+        if self._desired.seat == CENTRE or not (seen and seen.health):
+            return
+        if seen.health.problem.endswith("is revoked"):
+            try:
+                await self._federation.registry.trust()
+            except Problem as problem:
+                raise Problem(
+                    f"cannot restart {instance}: {instance.site} was removed from its VO",
+                    "`tesela get` its studies before it stops, or ask the lead for an invitation",
+                ) from problem
 
     async def _forget_old_cut(self, instance: Instance) -> None:
         """The kept data of a removed service can hold a cut that `heal` no longer knew of."""
