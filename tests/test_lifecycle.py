@@ -35,7 +35,7 @@ def test_plan_changes_nothing_and_a_second_up_does_nothing(vo):
     assert vo.json("plan", vo.file) == {"steps": []}
     assert "nothing to do" in vo.run("up", vo.file).stdout
     assert (vo.pids(), snapshot(vo)) == (pids, files)
-    assert len(set(pids.values())) == 11
+    assert len(set(pids.values())) == 12
     assert all(os.getsid(pid) == pid for pid in pids.values())
 
 
@@ -147,7 +147,7 @@ def test_of_two_ups_at_once_one_waits(vo):
     outputs = ["".join(process.communicate()) for process in both]
     assert [process.returncode for process in both] == [0, 0]
     assert sorted("nothing to do" in output for output in outputs) == [False, True]
-    assert len(vo.processes()) == 9
+    assert len(vo.processes()) == 10
 
 
 def test_a_new_supervisor_takes_over_without_restarting_anything(vo):

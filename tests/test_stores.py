@@ -192,6 +192,7 @@ def test_a_migration_resumes_after_a_kill_and_keeps_the_old_copy_until_told(vo, 
         ("{storage: {tiers: {after: 1d, backend: filesystem}}}", "two tiers"),
         ("{postgresql: {replica: true}}", "nothing uses PostgreSQL"),
         ("{indexer: {engine: postgresql}, postgresql: {url_env: UNSET}}", "UNSET: it is not set"),
+        ("{indexer: {engine: postgresql}, postgresql: {url_env: PATH}}", "PATH: it holds no URL"),
         ("{postgresql: {url_env: 'postgresql://me:secret@db/x'}}", "cannot stand in the inventory"),
     ],
 )

@@ -5,6 +5,7 @@ The state has only a slow hash of each, which tells when one has changed.
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from .spec.load import Spec
 from .targets import Target
 
 _MAX_BYTES = 64 << 10
+_DATABASE = re.compile(r"postgres(ql)?://|\w+\s*=")  # the two forms that libpq reads
 
 
 def _read(name: str, inventory_file: str | None) -> str:
@@ -43,10 +45,17 @@ def fingerprints(
     spec: Spec, inventory_file: str | None, known: Mapping[str, str], salt: str
 ) -> dict[str, str]:
     """One that was given before need not be at hand again."""
-    found = {}
+    found, sites = {}, spec.inventory.sites.values()
+    stores = [one for site in sites for its in site.stores.values() for one in its]
+    urls = {name for one in stores for name in (one.url, one.replica_url)}
     for place in spec.inventory.places.values():
         for name in (name for names in place.secrets.values() for name in names):
             if name not in found and (value := _read(name, inventory_file)):
+                if name in urls and not _DATABASE.match(value):
+                    raise BadInput(
+                        f"cannot read {name.partition(':')[2]}: it holds no URL of PostgreSQL",
+                        "write postgresql://USER:PASSWORD@HOST:PORT/DATABASE",
+                    )
                 slow = hashlib.scrypt(value.encode(), salt=salt.encode(), n=1 << 14, r=8, p=1)
                 found[name] = slow.hex()[:16]
             elif name not in found and name not in known:
