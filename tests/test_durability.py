@@ -268,9 +268,10 @@ def test_a_lost_catalogue_and_a_damaged_index_are_made_again_from_the_objects(vo
 
 def test_get_saves_the_rest_of_a_study_and_names_the_damaged_object(vo):
     vo.up("a")
-    sent = [dataset(StudyInstanceUID="1.2.3", SeriesInstanceUID="1.2.4") for _ in range(3)]
+    series = {"StudyInstanceUID": "1.2.3", "SeriesInstanceUID": "1.2.4"}
+    sent = [dataset(bytes(size), **series) for size in (512, 4096, 512)]
     stow(vo.session("contributor"), vo.places()["a"]["dicomweb"], *sent)
-    sorted(objects_of(vo, "a"), key=lambda path: path.stat().st_mtime_ns)[1].write_bytes(b"x")
+    max(objects_of(vo, "a"), key=lambda path: path.stat().st_size).write_bytes(b"x")
     report = vo.json("get", "1.2.3", status=1)
     assert len(report["files"]) == 2
     assert [sent[1].SOPInstanceUID in one["reason"] for one in report["failed"]] == [True]
