@@ -19,6 +19,7 @@ class Held(NamedTuple):
     digest: str  # of its data set, or empty where that is not known
     # A seekable Part 10 file or bare data set. Blocks.
     open: Callable[[], AbstractContextManager[IO[bytes]]]
+    lasting: bool = False  # else it can be opened only until the next is asked for
 
 
 class Source(Protocol):
@@ -29,7 +30,7 @@ class Source(Protocol):
         """Equal for equal content. Raises `not_found` as `objects` does."""
 
     def objects(self, resource: Resource) -> AsyncGenerator[Held, None]:
-        """Each can be opened until the next is asked for."""
+        """Raises `not_found` if there are none."""
 
 
 def not_found() -> Refused:

@@ -1,6 +1,7 @@
 """A service as a process: its limits, its signals, its watchdog and its exit status."""
 
 import asyncio
+import ctypes
 import logging
 import os
 import resource
@@ -22,6 +23,7 @@ from .watchdog import Watchdog
 log = logging.getLogger(__name__)
 
 Main = Callable[[Node], Coroutine[Any, Any, None]]
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def run(main: Main) -> NoReturn:
@@ -30,7 +32,15 @@ def run(main: Main) -> NoReturn:
     os.umask(0o077)
     # A core file would put the site's key and images on the disk in the clear.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    _reuse_large_buffers()
     sys.exit(_status_of(partial(_begin, main, Path.cwd())))
+
+
+def _reuse_large_buffers() -> None:
+    """glibc would get each from the kernel and give it back, which costs more than filling it."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
 
 
 def _status_of(work: Callable[[], int]) -> int:

@@ -105,7 +105,7 @@ class IndexFeed:
     async def _catch_up(self) -> Journal:
         """To where the journal ends now, which it returns."""
         catalogue = self._archive.catalogue
-        goal = await asyncio.to_thread(catalogue.journal)
+        goal = catalogue.journal()  # It waits for no writer, and takes less than a thread would.
         while self._followed != goal.id or self._position is None or self._position < goal.end:
             async with self._feeding:
                 journal = await asyncio.to_thread(catalogue.journal)

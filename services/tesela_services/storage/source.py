@@ -64,6 +64,7 @@ class OwnSource:
                 entry.sop_class,
                 entry.digest,
                 partial(self._archive.open, entry, key),
+                lasting=True,
             )
 
 

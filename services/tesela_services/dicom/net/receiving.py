@@ -5,7 +5,9 @@ commands than the site takes to store it.
 """
 
 import struct
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 from pynetdicom import evt
@@ -17,6 +19,7 @@ from .peers import COMMAND, LAST, MAX_IN_MEMORY, primitive_of
 
 _SOP_CLASS, _FIELD, _MESSAGE, _DATA_SET, _INSTANCE = 0x0002, 0x0100, 0x0110, 0x0800, 0x1000
 _STORE, _STORE_RESPONSE, _NO_DATA_SET = 0x0001, 0x8001, 0x0101
+_REST_SECONDS = 0.1  # after which it looks at its timers
 
 
 class Delivery(Protocol):
@@ -34,17 +37,15 @@ class Receiver:
     """Takes one association's C-STORE requests, and passes all else on to pynetdicom."""
 
     def __init__(self, link: Any, new_delivery: Callable[[Any], Delivery]) -> None:
-        self._link, self._new_delivery, self._pass_on = (
-            link,
-            new_delivery,
-            link.dimse.receive_primitive,
-        )
+        self._link, self._new_delivery = link, new_delivery
+        self._pass_on = link.dimse.receive_primitive
         self._command = b""
         self._request: dict[int, bytes] = {}
         self._delivery: Delivery | None = None
         self._context = 0
         link.dimse.receive_primitive = self._receive
         link.bind(evt.EVT_CONN_CLOSE, self._drop)
+        _rest_between_messages(link)
 
     def _drop(self, *_: object) -> None:
         if self._delivery:
@@ -111,6 +112,26 @@ class Receiver:
         for at in range(0, len(rest), room):
             flags = COMMAND | (LAST if at + room >= len(rest) else 0)
             dul.send_pdu(primitive_of(self._context, flags, rest[at : at + room]))
+
+
+def _rest_between_messages(link: Any) -> None:
+    """The association's own thread would wake each millisecond, and hold up the one that stores."""
+    news, take = threading.Event(), link.dimse.get_msg
+    queues = (link.dimse.msg_queue, link.dul.to_user_queue)
+
+    def put_and_wake(put: Callable[[object], None], item: object) -> None:
+        put(item)
+        news.set()
+
+    def await_and_take(block: bool = False) -> Any:
+        if not block and all(queue.empty() for queue in queues):
+            news.wait(_REST_SECONDS)
+            news.clear()
+        return take(block)
+
+    for queue in queues:
+        queue.put = partial(put_and_wake, queue.put)
+    link.dimse.get_msg = await_and_take
 
 
 def _elements(command: bytes) -> dict[int, bytes]:

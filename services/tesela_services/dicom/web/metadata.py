@@ -1,19 +1,23 @@
 """An object's attributes as DICOM JSON, and its bulk data by path (PS3.18 10.4.1.1.2, F.2)."""
 
 import base64
+import io
 import json
-from collections.abc import Generator
-from typing import Any
+import os
+from collections.abc import Container, Generator
+from typing import IO, Any
 
 from pydicom import Dataset
-from pydicom.dataelem import RawDataElement
 from pydicom.multival import MultiValue
 
 from ...contract.errors import Refused
 from ...contract.tree import CHARACTER_SET, UTF_8, element
+from ..head import read_head
 from ..objects import Parsed
+from .outline import PIXEL_DATA, is_explicit, outline, pixels_alone, plain_value
 
 MAX_INLINE = 1024
+_MAX_COMPARED = 2 << 20  # A larger object is not read whole.
 # The character set, and what decides between the VRs that an implicit element may have.
 _SETTING = (0x00080005, 0x00280100, 0x00280103, 0x00283002, 0x54001004)
 _encode = json.JSONEncoder(ensure_ascii=False).encode
@@ -21,37 +25,64 @@ _DECLARATION = f'"{CHARACTER_SET}": {_encode(element("CS", UTF_8))}'
 
 
 class Describer:
-    """For the objects of one answer. Most of an object's elements are those of the one before."""
+    """For the objects of one answer. Most of an image's elements are those of the one before."""
 
     def __init__(self) -> None:
         self._setting: object = None
-        self._before: dict[object, str] = {}
+        self._before: dict[bytes, str] = {}  # by the whole element
 
-    def describe(self, parsed: Parsed, bulk_url: str) -> str:
-        dataset = parsed.dataset
-        unread = {
-            int(one.tag): (int(one.tag), one.VR, one.value)
-            for one in dataset.values()
-            if isinstance(one, RawDataElement)
-        }
-        # What the meaning of the same bytes can depend on.
-        setting = [raw for tag, raw in unread.items() if tag in _SETTING or _is_creator(tag)]
-        encoding = (parsed.syntax, dataset.original_encoding, dataset.original_character_set)
-        before = self._before if self._setting == (setting, encoding) else {}
-        self._setting, self._before, texts = (setting, encoding), {}, {}
-        for tag in (tag for tag in map(int, dataset.keys()) if tag & 0xFFFF):
-            text = before.get(raw := unread.get(tag))
-            texts[tag] = text or _member(tag, _attribute(parsed, dataset, tag, bulk_url))
-            if raw and (text or '"BulkDataURI"' not in texts[tag]):
-                self._before[raw] = texts[tag]
-        for tag, span in parsed.spans.items():
-            texts[int(tag)] = _member(tag, {"vr": span.vr, "BulkDataURI": f"{bulk_url}/{tag:08X}"})
+    def describe(self, file: IO[bytes], bulk_url: str) -> str:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        if size > _MAX_COMPARED:
+            texts = _members(Parsed(file), bulk_url, ())
+        else:
+            texts = self._compared(file.read(), bulk_url)
         texts[int(CHARACTER_SET, 16)] = _DECLARATION
         return f"{{{', '.join(texts[tag] for tag in sorted(texts))}}}"
 
+    def _compared(self, content: bytes, url: str) -> dict[int, str]:
+        """pydicom is given only what is left unknown, what its meaning needs, and the first."""
+        head = read_head(content)
+        elements, explicit = outline(content, head), is_explicit(content, head)
+        needed = {tag: raw for tag, raw in elements.items() if tag in _SETTING or _is_creator(tag)}
+        setting = (head.transfer_syntax, needed)
+        before = self._before if self._setting == setting else {}
+        texts = {tag: before[raw] for tag, raw in elements.items() if raw in before}
+        unknown = {tag for tag in elements.keys() - texts.keys() if tag & 0xFFFF}
+        for tag in list(unknown):
+            if value := plain_value(tag, elements[tag], explicit):
+                texts[tag] = _member(tag, element(*value))
+                unknown.remove(tag)
+        end = head.length + sum(map(len, elements.values()))
+        if elements and not unknown and (vr := pixels_alone(content, end, explicit)):
+            texts[PIXEL_DATA] = _bulk_member(PIXEL_DATA, vr, url)
+        else:
+            given = {*unknown, *needed, min(elements, default=0)}
+            kept = (raw for tag, raw in elements.items() if tag in given)
+            reduced = b"".join((content[: head.length], *kept, memoryview(content)[end:]))
+            texts |= _members(Parsed(io.BytesIO(reduced)), url, texts)
+        self._setting = setting
+        self._before = {
+            raw: text
+            for tag, raw in elements.items()
+            if (text := texts.get(tag)) and '"BulkDataURI"' not in text
+        }
+        return texts
+
+
+def _members(parsed: Parsed, url: str, known: Container[int]) -> dict[int, str]:
+    tags = [tag for tag in map(int, parsed.dataset.keys()) if tag & 0xFFFF and tag not in known]
+    texts = {tag: _member(tag, _attribute(parsed, parsed.dataset, tag, url)) for tag in tags}
+    return texts | {int(t): _bulk_member(t, span.vr, url) for t, span in parsed.spans.items()}
+
+
+def _bulk_member(tag: int, vr: str, url: str) -> str:
+    return _member(tag, {"vr": vr, "BulkDataURI": f"{url}/{tag:08X}"})
+
 
 def _is_creator(tag: int) -> bool:
-    return bool(tag >> 16 & 1) and tag & 0xFFFF <= 0xFF
+    return tag & 0x1FF00 == 0x10000
 
 
 def _member(tag: int, attribute: dict[str, Any]) -> str:

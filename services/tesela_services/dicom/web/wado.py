@@ -12,7 +12,7 @@ from ...contract.multipart import Framing
 from ...runtime.access import Rule
 from ...runtime.web import Route
 from ..audited import retrieving
-from ..objects import Parsed, library_errors
+from ..objects import library_errors
 from ..resources import RETRIEVE_PATHS, ROOT, URI_PATHS, Resource, root_for
 from ..source import Held, Source, in_thread
 from ..transcode import AS_STORED
@@ -24,6 +24,7 @@ from .parts import Parts
 
 MAX_FRAMES_ASKED = 10_000
 THUMBNAIL = (128, 128)
+_DESCRIBED_AT_ONCE, _SENT_AT_ONCE = 32, 1 << 16  # objects; bytes
 
 Maker = Callable[[Held], Parts]
 
@@ -77,11 +78,23 @@ class _Wado:
         return web.Response(headers={"ETag": f'W/"{tag}"'})
 
     async def _parts(
-        self, request: web.Request, make: Maker
+        self, request: web.Request, make: Maker, together: int = 1
     ) -> AsyncGenerator[dict[str, str] | bytes, None]:
+        """Objects that can wait are made several at a time, which saves trips to a thread."""
+        waiting: list[Held] = []
+
+        def made() -> Parts:
+            while waiting:
+                yield from make(waiting.pop(0))
+
         async with aclosing(self._source_for(request).objects(Resource.of(request))) as objects:
             async for held in objects:
-                async for item in in_thread(make(held)):
+                waiting.append(held)
+                if not held.lasting or len(waiting) == together:
+                    async for item in in_thread(made()):
+                        yield item
+            if waiting:
+                async for item in in_thread(made()):
                     yield item
 
     async def _send(self, request: web.Request, make: Maker, multipart: bool) -> web.StreamResponse:
@@ -123,18 +136,22 @@ class _Wado:
 
         def make(held: Held) -> Parts:
             with held.open() as file, library_errors("read its attributes"):
-                found = describer.describe(Parsed(file), f"{root}{held.resource.path}/bulk")
+                found = describer.describe(file, f"{root}{held.resource.path}/bulk")
             yield found.encode(errors="replace")
 
         response, separator = web.StreamResponse(headers={"Content-Type": JSON}), b"["
-        async with aclosing(self._parts(request, make)) as items:
+        unsent = bytearray()
+        async with aclosing(self._parts(request, make, _DESCRIBED_AT_ONCE)) as items:
             async for item in items:
                 assert isinstance(item, bytes)
-                await response.prepare(request)
                 # An object a line, so that the broker can join answers without parsing them whole.
-                await response.write(separator + item + b"\n")
+                unsent += separator + item + b"\n"
                 separator = b","
-        await response.write_eof(b"]")
+                if len(unsent) > _SENT_AT_ONCE or not response.prepared:
+                    await response.prepare(request)
+                    await response.write(bytes(unsent))
+                    unsent.clear()
+        await response.write_eof(bytes(unsent) + b"]")
         return response
 
     async def frames(self, request: web.Request) -> web.StreamResponse:
