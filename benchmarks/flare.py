@@ -55,7 +55,7 @@ def start_three_clients(commands, timing):
         server = Path(home, "poc/example_project/prod_00/server")
         with timing:
             poc("prepare", "-n", "3")
-            _require_own_port(server)
+            _keep_to_loopback(server)
             # Its own wait would add a console's logins, at intervals of a second.
             poc("start", "--no-wait")
             deadline, log = time.monotonic() + _SECONDS, server / "log.txt"
@@ -64,11 +64,14 @@ def start_three_clients(commands, timing):
                 time.sleep(0.05)
 
 
-def _require_own_port(server):
-    [settings] = json.loads((server / "startup/fed_server.json").read_text())["servers"]
-    host, port = settings["service"]["target"].split(":")
-    assert host == "localhost", f"FLARE would listen beyond loopback, as {host}"
-    socket.create_server(("127.0.0.1", int(port))).close()
+def _keep_to_loopback(server):
+    """As it is prepared, it would listen on every address. Its port must be free."""
+    config = json.loads((file := server / "startup/fed_server.json").read_text())
+    [settings] = config["servers"]
+    port = int(settings["service"]["target"].split(":")[1])
+    settings["service"]["target"], settings["admin_server"] = f"localhost:{port}", "localhost"
+    file.write_text(json.dumps(config))
+    socket.create_server(("127.0.0.1", port)).close()
 
 
 def _end(command):
