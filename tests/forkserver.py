@@ -174,6 +174,7 @@ def _become(request, files):
 
 def _fork_supervisors(server):
     """Have the local target's request for a new supervisor go to the process that has it loaded."""
+    from tesela import standby
     from tesela.targets.local import supervision
 
     def popen(command, *, stdin, stdout, stderr, pass_fds, cwd, env, start_new_session, umask):
@@ -192,6 +193,7 @@ def _fork_supervisors(server):
             )
         answers.close()
 
+    standby.start_for = lambda arguments: None
     supervision.subprocess = types.SimpleNamespace(**vars(subprocess) | {"Popen": popen})
 
 

@@ -10,6 +10,9 @@ def run() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # Loading takes long enough for a Ctrl-C to fall in it.
+        from . import standby
+
+        standby.start_for(sys.argv[1:])
         from .cli import main
         from .loading import import_aiohttp
 

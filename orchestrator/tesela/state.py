@@ -11,18 +11,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import platformdirs
-
 from tesela_services.contract.errors import BadInput, Problem
 from tesela_services.contract.files import Record, make_folder
 from tesela_services.contract.names import NAME_PATTERN
 
 from .desired import Fault
+from .folders import STATE, known_vos, tesela_home
 from .spec.load import Spec
 from .spec.places import TargetChoice
 
 LOCK_WAIT_SECONDS = 600
-_RECORD = "state.json"
 DEMO_INVENTORY = "demo.yaml"
 _held: set[Path] = set()  # by this process, which may take a lock again
 
@@ -48,15 +46,6 @@ class State(Record):
     faults: tuple[Fault, ...] = ()
     resting: bool = False  # from `down` to the next `up`
     inventory_file: str | None = None
-
-
-def tesela_home() -> Path:
-    chosen = os.environ.get("TESELA_HOME") or platformdirs.user_state_dir("tesela")
-    return Path(chosen).expanduser().resolve()
-
-
-def known_vos() -> list[str]:
-    return sorted(record.parent.name for record in tesela_home().glob(f"*/{_RECORD}"))
 
 
 @dataclass(frozen=True)
@@ -86,7 +75,7 @@ class Home:
         return hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:12]
 
     def load(self) -> State | None:
-        return State.load(self.folder / _RECORD)
+        return State.load(self.folder / STATE)
 
     def require(self) -> State:
         if state := self.load():
@@ -98,11 +87,11 @@ class Home:
         )
 
     def save(self, state: State) -> None:
-        state.save(self.folder / _RECORD)
+        state.save(self.folder / STATE)
 
     def require_unused(self) -> None:
         """A VO takes no folder with other things in it, because `destroy` would delete them."""
-        ours = (DEMO_INVENTORY, f".{DEMO_INVENTORY}.", f".{_RECORD}.")
+        ours = (DEMO_INVENTORY, f".{DEMO_INVENTORY}.", f".{STATE}.")
         if not self.load() and any(not p.name.startswith(ours) for p in self.folder.glob("*")):
             raise BadInput(
                 f"cannot make {self.vo}: {self.folder} holds files that are not a VO's",
@@ -118,7 +107,7 @@ class Home:
 
     def erase(self) -> None:
         """The record goes last, so that an interrupted `destroy` can be repeated."""
-        for path in sorted(self.folder.iterdir(), key=lambda path: path.name == _RECORD):
+        for path in sorted(self.folder.iterdir(), key=lambda path: path.name == STATE):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:

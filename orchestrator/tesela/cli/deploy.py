@@ -12,10 +12,11 @@ from tesela_services.contract.names import CENTRE
 
 from .. import lifecycle, teardown
 from ..federation import Federation, opened
+from ..folders import known_vos
 from ..plan import Step
 from ..preparation import Report
 from ..spec.load import Spec, load_spec
-from ..state import Home, known_vos
+from ..state import Home
 from ..status import addresses
 from ..targets import Consent
 from .options import DEFAULT_INVENTORY, FAILED, Json, Vo, Yes

@@ -14,6 +14,7 @@ from tesela_services.contract.errors import BadInput, Problem, Unreachable
 from tesela_services.contract.names import CENTRE
 
 from ..federation import Federation, state_for
+from ..folders import known_vos
 from ..images.components import Platform
 from ..joining import boot
 from ..joining.centre import Centre, proxy_for
@@ -22,7 +23,7 @@ from ..joining.invitation import Invitation
 from ..joining.join import enrol, joined_state, site_spec
 from ..routing import EVERYWHERE, is_loopback
 from ..spec.load import Spec, load_spec
-from ..state import Home, known_vos
+from ..state import Home
 from ..status import addresses
 from ..targets import Resumable
 from ..trust import Root

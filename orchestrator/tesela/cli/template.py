@@ -14,7 +14,8 @@ from tesela_services.contract.messages import TemplateVersion
 from tesela_services.contract.reports.templates import Template
 
 from ..federation import opened
-from ..state import Home, known_vos
+from ..folders import known_vos
+from ..state import Home
 from .options import Json, Vo, Yes
 from .output import complain, confirm, print_json, say, table
 

@@ -18,7 +18,7 @@ from tesela_services.contract.messages import Greeting
 from .. import ports, preflight
 from ..engine import Engine
 from ..federation import Federation
-from ..state import tesela_home
+from ..folders import tesela_home
 from .centre import Centre, greet, require_same_time
 
 _OLDEST_SQLITE = (3, 35)

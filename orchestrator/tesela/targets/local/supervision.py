@@ -4,7 +4,6 @@ import contextlib
 import fcntl
 import os
 import subprocess
-import sys
 import threading
 import time
 from pathlib import Path
@@ -13,14 +12,12 @@ from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder
 from tesela_services.contract.names import Ref
 
+from ... import standby
 from ...shipped import services_fingerprint
 from ...spec.load import built_in
 from .. import Owner
 from . import units
 from .units import Process
-
-# Services get these and no more: the rest of the user's environment may hold secrets.
-_INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "TZ", "PYTHONPATH", "LD_LIBRARY_PATH", "TMPDIR")
 
 
 class Supervision:
@@ -54,22 +51,22 @@ class Supervision:
         modules = [
             one.module for one in built_in().values() if one.module and not one.only_with_links
         ]
-        program = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
-        environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
-        environment["OPENBLAS_NUM_THREADS"] = "1"  # A process that forks should have no threads.
+        arguments = [str(root), owner.vo, owner.label, services_fingerprint(), *modules]
         with (
             open(root / units.SUPERVISOR_LOCK, "ab") as lock,
             open(root / units.SUPERVISOR_LOG, "ab") as log,
         ):
             # The supervisor inherits the lock, so it counts as running from its first moment.
             fcntl.flock(lock, fcntl.LOCK_EX)
+            if standby.put_to_work(arguments, lock.fileno(), log.fileno()):
+                return
             subprocess.Popen(
-                [*program, root, owner.vo, owner.label, services_fingerprint(), *modules],
+                [*standby.PROGRAM, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 cwd="/",
-                env=environment | {units.OWNER_VARIABLE: owner.label},
+                env=standby.environment() | {units.OWNER_VARIABLE: owner.label},
                 pass_fds=[lock.fileno()],
                 start_new_session=True,
                 umask=0o077,

@@ -23,6 +23,7 @@ from setproctitle import setproctitle
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import Model
 
+from ... import standby
 from ...loading import import_aiohttp
 from . import units
 from .code import code_file
@@ -66,7 +67,7 @@ class Supervisor:
                 except (OSError, Problem) as error:
                     print(f"cannot start {folder}: {error}", file=sys.stderr, flush=True)
                     watched.due = time.monotonic() + 1
-            while later:
+            while later and self._watched:
                 _preload(later.pop())
             now = time.monotonic()
             pause = min(
@@ -204,14 +205,18 @@ def _preload(module: str) -> None:
 
 
 def main() -> None:
-    folder, vo, label, software, *modules = sys.argv[1:]
-    root = Path(folder)
+    # pydicom loads this if it can, only to download its own test files.
+    sys.modules["requests"] = None  # type: ignore[assignment]
+    if not (arguments := sys.argv[1:]):
+        import_aiohttp()
+        importlib.import_module("tesela_services.runtime.node")
+        arguments = standby.await_work()
+    folder, vo, label, software, *modules = arguments
+    root, os.environ[units.OWNER_VARIABLE] = Path(folder), label
     setproctitle(units.title(label, f"{vo} supervisor"))
     Process.current(software).save(root / units.SUPERVISOR)
     # Opened before the units are listed, so each unit is either listed or announced.
     wake = os.open(root / units.WAKE, os.O_RDWR)
-    # pydicom loads this if it can, only to download its own test files.
-    sys.modules["requests"] = None  # type: ignore[assignment]
     import_aiohttp()
     Supervisor(root, vo, label, software).run(wake, modules)
 

@@ -10,6 +10,8 @@ from ...dicom.matching import Comparable, Condition, comparables
 from ...dicom.words import TEXTUAL, words
 from ..sql.session import Kind, Session, Term
 
+_INDEXED_GLOBS = 8  # Written out, a pattern finds its start in an index.
+
 
 class SqliteSession(Session):
     mark = ":{}"
@@ -54,6 +56,8 @@ class SqliteSession(Session):
             return "{} BETWEEN {} AND {}".format(column, *map(self.bind, test.values))
         if test.kind == "one of":
             return f"{column} IN ({', '.join(map(self.bind, test.values))})"
+        if 0 < len(test.globs) <= _INDEXED_GLOBS:
+            return f"({' OR '.join(f'{column} GLOB {self.bind(one)}' for one in test.globs)})"
         return f"EXISTS (SELECT 1 FROM {self._each(test.globs)} g WHERE {column} GLOB g.value)"
 
     def term_ids(self, terms: Collection[Term]) -> dict[Term, int]:
