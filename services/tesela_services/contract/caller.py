@@ -96,10 +96,11 @@ class Caller:
 
         With no `deadline`, a transfer may take any time but must not fall silent.
         """
+        patience, brief = self.patience(), deadline and deadline <= SILENCE_DEADLINE
         timeout = aiohttp.ClientTimeout(
-            total=deadline and deadline * self.patience(),
-            connect=CONNECT_DEADLINE * self.patience(),
-            sock_read=SILENCE_DEADLINE * self.patience(),
+            total=deadline and deadline * patience,
+            connect=CONNECT_DEADLINE * patience,
+            sock_read=None if brief else SILENCE_DEADLINE * patience,
         )
         way = way or await self._router(to)
         try:

@@ -73,5 +73,5 @@ class IndexQuery(Model):
 class IndexAnswer(Model):
     behind: bool = False  # it has not reached the journal's end, and so does not answer
     rows: list[Match] = []
-    reports: ReportAnswer = Field(default_factory=ReportAnswer)
-    table: Rows = Field(default_factory=Rows)
+    reports: ReportAnswer | None = None
+    table: Rows | None = None

@@ -42,7 +42,9 @@ async def content(request: web.Request, limit: int = MAX_BODY) -> bytes:
     if (request.content_length or 0) > limit:
         raise too_large
     try:
-        return await asyncio.wait_for(request.clone(client_max_size=limit).read(), BODY_DEADLINE)
+        async with asyncio.timeout(BODY_DEADLINE):
+            bounded = request if limit == MAX_BODY else request.clone(client_max_size=limit)
+            return await bounded.read()
     except web.HTTPRequestEntityTooLarge:
         raise too_large from None
     except TimeoutError:

@@ -88,6 +88,7 @@ class Storage:
         if request[PRINCIPAL].templates is not None:
             raise Refused(403, "cannot allow Cypher: your group is limited to some templates")
         table = (await self.feed.ask(IndexQuery(cypher=await body(request, Cypher)))).table
+        assert table is not None
         note(request, "search", "reports by Cypher", len(table.rows))
         return table
 

@@ -29,6 +29,7 @@ class OwnSource:
 
     async def reports(self, query: ReportQuery) -> ReportAnswer:
         answer = (await self._feed.ask(IndexQuery(reports=query, allowed=self.allowed))).reports
+        assert answer is not None
         rows = [row.model_copy(update={"site": self._site}) for row in answer.reports]
         counts = {self._site: answer.count} if query.count_by == "site" else answer.counts
         return ReportAnswer(count=answer.count, reports=rows, counts=dict(sorted(counts.items())))
