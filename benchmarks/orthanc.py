@@ -4,6 +4,7 @@ import argparse
 import base64
 import itertools
 import json
+import os
 import shutil
 import statistics
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +36,7 @@ class Contest:
         watch = Stopwatch()
         for work in rounds:
             for name, archive in self._archives.items():
+                os.sync()  # What was written before is not this one's work.
                 archive.connect()
                 with watch.timing(name):
                     check = work(archive)

@@ -6,7 +6,8 @@ commands than the site takes to store it.
 
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -19,6 +20,7 @@ from .peers import COMMAND, LAST, MAX_IN_MEMORY, primitive_of
 
 _SOP_CLASS, _FIELD, _MESSAGE, _DATA_SET, _INSTANCE = 0x0002, 0x0100, 0x0110, 0x0800, 0x1000
 _STORE, _STORE_RESPONSE, _NO_DATA_SET = 0x0001, 0x8001, 0x0101
+_PDU, _PDV, _P_DATA = struct.Struct(">BxL"), struct.Struct(">LBB"), 4
 _REST_SECONDS = 0.1  # after which it looks at its timers
 
 
@@ -44,6 +46,7 @@ class Receiver:
         self._delivery: Delivery | None = None
         self._context = 0
         link.dimse.receive_primitive = self._receive
+        self._read_any, link.dul._read_pdu_data = link.dul._read_pdu_data, self._read
         link.bind(evt.EVT_CONN_CLOSE, self._drop)
         _rest_between_messages(link)
 
@@ -52,13 +55,36 @@ class Receiver:
             self._delivery.discard()
         self._delivery = None
 
+    def _read(self) -> None:
+        """Within an object only P-DATA may come (PS3.8 9.3.5), which needs no state machine."""
+        dul = self._link.dul
+        if not (self._delivery and dul.state_machine.current_state == "Sta6"):
+            self._read_any()
+            return
+        with self._or_abort():
+            kind, left = _PDU.unpack(dul.socket.recv(_PDU.size))
+            if kind != _P_DATA:
+                raise ValueError("another PDU in the middle of an object")
+            while left:
+                size, context, flags = _PDV.unpack(dul.socket.recv(_PDV.size))
+                if size < 2 or (left := left - size - 4) < 0:
+                    raise ValueError("a fragment that does not fit its PDU")
+                if len(data := dul.socket.recv(size - 2)) < size - 2:
+                    raise ValueError("a fragment that is cut off")
+                self._take(context, flags, bytes(data))
+
     def _receive(self, primitive: P_DATA) -> None:
-        try:
+        with self._or_abort():
             for context, fragment in primitive.presentation_data_value_list:
                 self._take(context, fragment[0], fragment[1:])
+
+    @contextmanager
+    def _or_abort(self) -> Iterator[None]:
+        try:
+            yield
         except Exception:
             self._drop()
-            self._link.dul.event_queue.put("Evt19")  # an invalid PDU, which aborts
+            self._link.dul.event_queue.put("Evt19")  # an invalid PDU
 
     def _take(self, context: int, flags: int, data: bytes) -> None:
         if self._delivery:

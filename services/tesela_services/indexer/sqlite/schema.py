@@ -14,6 +14,7 @@ MIGRATIONS = [
     CREATE INDEX study_in_order ON study (StudyDate DESC, StudyInstanceUID);
     CREATE INDEX study_by_parent ON study (parent);
     CREATE INDEX study_by_name ON study (PatientName);
+    CREATE INDEX study_by_scripts ON study (instr(PatientName, '='));
     CREATE INDEX study_by_patient ON study (PatientID);
     CREATE INDEX study_by_accession ON study (AccessionNumber);
     CREATE TABLE name_key (key TEXT, name TEXT, PRIMARY KEY (key, name)) WITHOUT ROWID;

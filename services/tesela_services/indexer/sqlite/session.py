@@ -57,8 +57,15 @@ class SqliteSession(Session):
         if test.kind == "one of":
             return f"{column} IN ({', '.join(map(self.bind, test.values))})"
         if 0 < len(test.globs) <= _INDEXED_GLOBS:
-            return f"({' OR '.join(f'{column} GLOB {self.bind(one)}' for one in test.globs)})"
+            return f"({' OR '.join(self._glob(column, one) for one in test.globs)})"
         return f"EXISTS (SELECT 1 FROM {self._each(test.globs)} g WHERE {column} GLOB g.value)"
+
+    def _glob(self, column: str, pattern: str) -> str:
+        """A name's later scripts have no start to look up, but few names have any."""
+        tests = [f"instr({column}, '=') > 0"] * pattern.startswith("*=")
+        tests.append(f"{column} GLOB {self.bind(pattern)}")
+        # Else the planner walks all studies in their order, to be spared a sort.
+        return " AND ".join(f"likelihood({one}, 0.001)" for one in tests)
 
     def term_ids(self, terms: Collection[Term]) -> dict[Term, int]:
         sql = "SELECT id FROM term WHERE (path, vr, shown) = (?, ?, ?)"
