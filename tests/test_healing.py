@@ -106,6 +106,19 @@ def test_status_warns_of_a_low_disk_and_of_certificates_near_their_end(tmp_path)
     assert kinds(end - 300 * day) == ["authority"]
 
 
+def test_status_warns_of_a_group_whose_template_the_vo_lacks(tmp_path):
+    home = Home("v", tmp_path / "v")
+    group = {"members": ["a"], "templates": ["Breast", "braest", "dcmr:1500"]}
+    inventory = Inventory.model_validate({"vo": "v", "sites": ["a"], "groups": {"g": group}})
+    desired = Federation(home, state_for(home, Spec(inventory=inventory))).desired
+    ontology = desired.central("templates").ref
+    status = Status(version="1", disk_free=1 << 40, templates={"breast": "its digest"})
+
+    [warning] = warnings(desired, {ontology: status}, "", 0)
+    assert warning["kind"] == "template" and "the template braest" in warning["message"]
+    assert warnings(desired, {ontology: None}, "", 0) == []
+
+
 def test_repairs_of_one_service_come_ever_less_often_until_it_is_steady():
     now, tries = 0, []
     back_off = BackOff(lambda: now)

@@ -20,6 +20,7 @@ _DAY = 86400
 
 def warnings(desired: Desired, statuses: Statuses, ca: str, now: float) -> list[dict[str, str]]:
     found = [*_of_services(statuses, now), *_of_keys(desired, statuses)]
+    found += _of_groups(desired, statuses)
     for site, what in desired.migrations.items():
         found.append(("migration", site, f"{site} has yet to move {what}; run `tesela up`"))
     for site, what in desired.old_copies.items():
@@ -65,6 +66,15 @@ def _of_service(status: Status, now: float) -> Iterator[tuple[str, str]]:
             "certificate",
             f"cannot renew its certificate, which expires on {_date(status.expires)}",
         )
+
+
+def _of_groups(desired: Desired, statuses: Statuses) -> Iterator[tuple[str, str, str]]:
+    """No error, since a template may be added later. One like `dcmr:1500` is the standard's."""
+    if ontology := statuses.get(desired.central("templates").ref):
+        for group, names in desired.directory.group_templates.items():
+            for name in (one for one in names if ":" not in one and one not in ontology.templates):
+                lacking = f"the group {group} is limited to the template {name}, which the VO lacks"
+                yield "template", CENTRE, f"{lacking}; see `tesela template list`"
 
 
 def _of_keys(desired: Desired, statuses: Statuses) -> Iterator[tuple[str, str, str]]:
