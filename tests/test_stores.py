@@ -184,6 +184,28 @@ def test_a_migration_resumes_after_a_kill_and_keeps_the_old_copy_until_told(vo, 
     assert intact(objects)
 
 
+def test_a_removed_site_that_comes_back_on_other_stores_migrates_what_it_had(vo):
+    vo.up("a", "b")
+    session, one = vo.session("admin"), dataset()
+    assert stow(session, vo.places()["b"]["dicomweb"], one).status_code == 200
+    vo.run("site", "remove", "b", "--yes")
+
+    vo.write("a", "b: {storage: {backend: hdf5}, indexer: {engine: tantivy}}")
+    planned = vo.steps()
+    vo.run("up", vo.file)
+    url = vo.places()["b"]["dicomweb"]
+    assert values(session.get(f"{url}/instances").json(), "00080018") == [one.SOPInstanceUID]
+    assert wado(session, url + path_of(one)) == [encoded(one)]
+    assert "migrate b/storage" in planned
+    assert placed(vo, "b") == {one.SOPInstanceUID: "hdf5"}
+    vo.run("prune", "b", "--yes")
+    assert not (vo.home_of("b/storage") / "data/objects").exists()
+
+    vo.run("site", "remove", "b", "--yes", "--delete-data")
+    vo.write("a", "b")
+    assert "migrate b/storage" not in vo.steps()
+
+
 @pytest.mark.parametrize(
     ("site", "said"),
     [

@@ -34,10 +34,15 @@ def with_history(spec: Spec, old: Spec) -> Spec:
             former += {o.store.key: o for o in known + was if o.store.key not in wanted}.values()
     # A site that was removed keeps its data, and may come back.
     for name, site in old.inventory.sites.items():
-        if name not in spec.inventory.sites and site.stores != type(site)().stores:
+        if name not in spec.inventory.sites:
             former += _all_of(name, site.stores.items())
     former += (one for one in old.former if one.site not in spec.inventory.sites)
     return spec.model_copy(update={"former": tuple(former)})
+
+
+def without_history_of(site: str, spec: Spec) -> Spec:
+    """For when a removed site's data has been deleted."""
+    return spec.model_copy(update={"former": tuple(o for o in spec.former if o.site != site)})
 
 
 def _all_of(site: str, stores: Iterable[tuple[Role, tuple[Store, ...]]]) -> list[Former]:

@@ -18,6 +18,7 @@ from .. import lifecycle
 from ..federation import Federation, opened
 from ..joining.invitation import Invitation
 from ..keys import require_spare
+from ..migrating import without_history_of
 from ..observe import observe
 from ..spec.inventory import JOINED
 from ..spec.places import TargetChoice
@@ -215,6 +216,9 @@ def remove(
         for ref in doomed:
             assert target is not None
             target.erase(ref)
+        if delete_data:
+            state = draft.home.require()
+            draft.home.save(state.model_copy(update={"spec": without_history_of(name, state.spec)}))
     say(f"Removed {name}. Its data is {'deleted' if delete_data else 'kept'}.")
     if not report.ok:
         raise typer.Exit(FAILED)
