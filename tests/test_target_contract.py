@@ -13,6 +13,7 @@ from tesela.spec.inventory import Inventory
 from tesela.spec.load import Spec
 from tesela.state import Home
 from tesela.targets import Provider
+from tesela.targets.local import target as local
 from tesela_services.contract.config import CERTIFICATE, REQUEST
 
 
@@ -142,3 +143,13 @@ def test_another_owners_services_are_neither_seen_nor_touched(subject, ground, t
     other.target.stop(mine.ref)
     other.target.destroy()
     assert subject.target.observe() == [mine]
+
+
+@pytest.mark.parametrize("ground", ["local"], indirect=True)
+def test_a_service_that_is_revived_during_preflight_is_not_in_its_own_way(subject, monkeypatch):
+    instance, look = subject.prepare(), local._ports_held
+    subject.serve(instance)
+    too_early = [set()]
+    monkeypatch.setattr(local, "_ports_held", lambda p: too_early.pop() if too_early else look(p))
+    subject.target.preflight(instance)
+    assert not too_early

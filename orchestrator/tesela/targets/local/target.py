@@ -61,8 +61,7 @@ class LocalTarget:
         return [_found(folder, supervised) for folder in folders if folder.is_dir()]
 
     def preflight(self, instance: Instance) -> None:
-        process = self._process(instance)
-        ports.require_free(instance, _ports_held(process.pid) if process and process.alive else ())
+        self._require_ports(instance)
         _command(instance)
         wanted = (instance.description.stores.get(store.kind) for store in instance.config.stores)
         for component in optional(filter(None, wanted)):
@@ -73,6 +72,17 @@ class LocalTarget:
                     f"cannot start {instance}: {package} is not installed on this machine",
                     f"install it, for example with `apt-get install {package}`",
                 )
+
+    def _require_ports(self, instance: Instance, tries: int = 3) -> None:
+        """The supervisor may revive the service between the look at its ports and their trial."""
+        process = self._process(instance)
+        held = _ports_held(process.pid) if process and process.alive else set()
+        try:
+            ports.require_free(instance, held)
+        except Problem:
+            if tries == 1:
+                raise
+            self._require_ports(instance, tries - 1)
 
     def _process(self, ref: Ref) -> Process | None:
         path = self._folder(ref) / units.PROCESS
