@@ -41,7 +41,7 @@ def with_history(spec: Spec, old: Spec) -> Spec:
 
 
 def without_history_of(site: str, spec: Spec) -> Spec:
-    """For when a removed site's data has been deleted."""
+    """For when the site's former stores have been deleted."""
     return spec.model_copy(update={"former": tuple(o for o in spec.former if o.site != site)})
 
 

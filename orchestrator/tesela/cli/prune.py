@@ -11,6 +11,7 @@ from tesela_services.contract.stores import Pruning
 
 from .. import lifecycle
 from ..federation import opened
+from ..migrating import without_history_of
 from ..state import Home
 from .deploy import show_failures
 from .options import FAILED, Vo, Yes
@@ -42,7 +43,7 @@ def prune(
             storage = StorageClient(federation.caller, archive.address)
             while not (await storage.prune(Pruning(abandon=abandon))).finished:
                 say("Still deleting.")
-            rest = spec.model_copy(update={"former": tuple(o for o in spec.former if o not in old)})
+            rest = without_history_of(archive.site, spec)
             home.save(federation.state.model_copy(update={"spec": rest}))
             kept, target = rest.services_at(archive.site), federation.target_of(archive)
             for one in federation.desired.instances:
