@@ -66,7 +66,7 @@ def pause_for_searches() -> None:
     """Pause long Python work, which starves other threads, for at most half of the time."""
     check_cancelled()
     for ended in list(searches)[:1]:
-        if (now := time.monotonic()) > getattr(_own, "gives_way_from", 0):
+        if (now := time.monotonic()) > getattr(_own, "next_pause", 0):
             wait([ended], _GIVEN_SECONDS)
             _own.next_pause = 2 * time.monotonic() - now
 
