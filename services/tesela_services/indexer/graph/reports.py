@@ -7,9 +7,8 @@ positions, since Ladybug runs a correlated subquery as a join of whole tables.
 import heapq
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
-from functools import cached_property
-from itertools import islice
+from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import compress, islice
 from typing import Any
 
 from ...contract.reports.facts import counted_as
@@ -17,15 +16,19 @@ from ...contract.reports.query import ReportAnswer, ReportRow
 from ...runtime import jobs
 from ..reports import AnyOf, Exists, Not, Predicate, Question, patient_key, require_countable
 from ..sql.cohorts import Study
-from .schema import VALUE, value_keys
+from .schema import REPORT, VALUE, value_keys
 from .store import Session
 
 Span = tuple[int, int]  # positions, with both ends
 Parameters = dict[str, object]
+Source = tuple[str, Parameters]  # a statement up to the end of its WHERE
+Hits = dict[Exists, set[Span]]  # for each value that passes: the span of those below it
 
 PART_VALUES = 200_000
 _ROWS_AT_ONCE = 500
 _SCANNED_PER_LOOKUP = 50  # values that a scan passes in the time that one key takes
+_OF_PATIENT = """MATCH (p:Patient)-[:HAS_REPORT]->(r:Report) WHERE p.id = $id
+                 RETURN r.sop_instance_uid"""
 _SHOWN = [name for name in ReportRow.model_fields if name != "site"]
 
 
@@ -36,7 +39,7 @@ def answer(
     counts, studies, matching = Counter[str](), Counter[Study](), None
     if question.templates == ():
         return ReportAnswer(patients=0, studies=0), studies
-    reports, given = _reports(question)
+    reports, given = _reports(session, question)
     if question.where or within is not None or question.count_by not in ("", "date"):
         shown = "r.position, r.last, r.date, r.study_uid, r.patient"
         about = {
@@ -48,8 +51,7 @@ def answer(
         }
         dates, matching = Counter[str](), set[int]()
         for part in _parts(sorted(about)):
-            values = _Values(session, part)
-            spans = values.with_all(question.where, set(part))
+            spans = _Values(session, part).matching(question.where)
             matching.update(first for first, _ in spans)
             dates.update(about[span][0] for span in spans)
             studies.update(about[span][1] for span in spans)
@@ -67,28 +69,34 @@ def answer(
         count=dates.total(),
         patients=len({patient_key(*one) for one in studies}),
         studies=len({uid for uid, _ in studies}),
-        reports=_page(session, question, dates, matching),
+        reports=_page(session, question, (reports, given), dates, matching),
         counts=dict(counts),
     )
     return whole, studies
 
 
-def _reports(question: Question) -> tuple[str, Parameters]:
-    tests, given = ["true"], Parameters()
+def _reports(session: Session, question: Question) -> Source:
+    found, tests, given = "MATCH (r:Report)", ["true"], Parameters()
     if question.patient:
-        tests.append("r.patient = $patient")
-        given["patient"] = question.patient
+        # In a statement of its own: with tests on the reports, Ladybug would scan them all.
+        owned = session.rows(_OF_PATIENT, id=question.patient)
+        found = f"UNWIND $uids AS uid MATCH {REPORT.by_key('r', 'uid')} WITH r"
+        given["uids"] = [uid for [uid] in owned] or [""]  # An empty list would have no type.
     if question.templates:
         tests.append("r.template IN $templates")
         given["templates"] = list(question.templates)
     if question.days:
         tests.append("r.date >= $since AND r.date <= $until")
         given["since"], given["until"] = question.days
-    return f"MATCH (r:Report) WHERE {' AND '.join(tests)}", given
+    return f"{found} WHERE {' AND '.join(tests)}", given
 
 
 def _page(
-    session: Session, question: Question, dates: Counter[str], matching: set[int] | None
+    session: Session,
+    question: Question,
+    source: Source,
+    dates: Counter[str],
+    matching: set[int] | None,
 ) -> list[ReportRow]:
     """The requested page. Only the reports of the days that it reaches are read."""
     days, skip, before = [], question.offset, 0
@@ -101,7 +109,7 @@ def _page(
         before += dates[day]
     if not (days and question.limit):
         return []
-    reports, given = _reports(question)
+    reports, given = source
     found = session.rows(
         f"""{reports} AND r.date <= $latest AND r.date >= $earliest
             RETURN r.position, {", ".join(f"r.{name}" for name in _SHOWN)}""",
@@ -140,53 +148,81 @@ class _Values:
         self._session, self._reports = session, reports
         self._wanted = {first for first, _ in reports}
 
-    @cached_property
-    def _source(self) -> tuple[str, Parameters]:
+    def _source(self) -> Source:
         first, last = self._reports[0][0], self._reports[-1][1]
         size = sum(end - start + 1 for start, end in self._reports)
         if last - first < size * _SCANNED_PER_LOOKUP:
             # Positions ascend through the table, so only the blocks in this range are read.
             return f"MATCH (v:Value) WHERE v.report >= {first} AND v.report <= {last}", {}
-        keys = [key for span in self._reports for key in value_keys(*span)]
-        return f"UNWIND $keys AS k MATCH {VALUE.by_key('v', 'k')} WHERE true", {"keys": keys}
+        # As one text, since Ladybug's client looks at the type of each item of a list.
+        keys = " ".join(key for span in self._reports for key in value_keys(*span))
+        each = f"UNWIND string_split($keys, ' ') AS k MATCH {VALUE.by_key('v', 'k')}"
+        return f"{each} WHERE true", {"keys": keys}
 
-    def _passing(self, some: Exists, shown: str) -> Iterator[list[Any]]:
-        tests, given = [self._source[0]], dict(self._source[1])
-        if some.concept:
-            tests.append("v.concept = $concept")
-            given["concept"] = some.concept
-        for alternatives in some.tests:
-            either = ["false"]
-            for field, operator, value in alternatives:
-                name = f"value{len(given)}"
-                either.append(f"v.{field} {operator} ${name}")
-                given[name] = value
-            tests.append(f"({' OR '.join(either)})")
-        rows = self._session.rows(f"{' AND '.join(tests)} RETURN v.report, {shown}", **given)
+    def _rows(self, test: str, shown: str, given: Parameters) -> Iterator[list[Any]]:
+        values, keys = self._source()
+        rows = self._session.rows(
+            f"{values} AND ({test}) RETURN v.report, {shown}", **keys, **given
+        )
         while some_rows := list(islice(rows, _ROWS_AT_ONCE)):
             jobs.pause_for_searches()
             yield from (row for row in some_rows if row[0] in self._wanted)
 
-    def with_all(self, conditions: Iterable[Predicate], spans: set[Span]) -> set[Span]:
-        for wanted in conditions:
-            spans = self._with(wanted, spans)
-        return spans
-
-    def _with(self, wanted: Predicate, spans: set[Span]) -> set[Span]:
-        if not spans:
-            return spans
-        if isinstance(wanted, Not):
-            return spans - self._with(wanted.part, spans)
-        if isinstance(wanted, AnyOf):
-            return set[Span]().union(*(self._with(part, spans) for part in wanted.parts))
-        below = {(at + 1, last) for _, at, last in self._passing(wanted, "v.position, v.last")}
-        hits = sorted(start - 1 for start, _ in self.with_all(wanted.below, below))
-        return {span for span in spans if _any_within(hits, span)}
+    def matching(self, conditions: Sequence[Predicate]) -> set[Span]:
+        """The reports that meet them all. Their values are read once, for every test."""
+        hits: Hits = {one: set() for one in _items_in(conditions)}
+        given = Parameters()
+        if tests := [_test(one, given) for one in hits]:
+            shown = ", ".join(f"{test} AS test{number}" for number, test in enumerate(tests))
+            rows = self._rows(" OR ".join(tests), f"v.position, v.last, {shown}", given)
+            for _, at, last, *passes in rows:
+                for spans in compress(hits.values(), passes):
+                    spans.add((at + 1, last))
+        return _with_all(conditions, set(self._reports), hits)
 
     def counted(self, concept: str) -> Iterator[str]:
-        rows = self._passing(Exists(concept, (), ()), "v.number, v.text")
+        rows = self._rows("v.concept = $concept", "v.number, v.text", {"concept": concept})
         pairs = {(report, counted_as(number, text)) for report, number, text in rows}
         return (value for _, value in pairs if value)
+
+
+def _items_in(conditions: Iterable[Predicate]) -> Iterator[Exists]:
+    for one in conditions:
+        if isinstance(one, Exists):
+            yield one
+            yield from _items_in(one.below)
+        else:
+            yield from _items_in([one.part] if isinstance(one, Not) else one.parts)
+
+
+def _test(some: Exists, given: Parameters) -> str:
+    """Cypher for whether `v` is such an item. Its values are added to `given`."""
+
+    def compared(field: str, operator: str, value: object) -> str:
+        given[name := f"value{len(given)}"] = value
+        return f"v.{field} {operator} ${name}"
+
+    tests = [compared("concept", "=", some.concept) if some.concept else "v.position >= 0"]
+    for alternatives in some.tests:
+        tests.append(f"({' OR '.join(['false', *(compared(*one) for one in alternatives)])})")
+    return f"({' AND '.join(tests)})"
+
+
+def _with_all(conditions: Iterable[Predicate], spans: set[Span], hits: Hits) -> set[Span]:
+    for wanted in conditions:
+        spans = _with(wanted, spans, hits)
+    return spans
+
+
+def _with(wanted: Predicate, spans: set[Span], hits: Hits) -> set[Span]:
+    if not spans:
+        return spans
+    if isinstance(wanted, Not):
+        return spans - _with(wanted.part, spans, hits)
+    if isinstance(wanted, AnyOf):
+        return set[Span]().union(*(_with(part, spans, hits) for part in wanted.parts))
+    found = sorted(start - 1 for start, _ in _with_all(wanted.below, hits[wanted], hits))
+    return {span for span in spans if _any_within(found, span)}
 
 
 def _any_within(positions: list[int], span: Span) -> bool:
