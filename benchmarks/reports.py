@@ -15,7 +15,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from datetime import date, timedelta
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 import requests
@@ -153,50 +153,47 @@ def expected(size, query):
     return len(found), sorted(found) if query.get("limit", PAGE) else [], dict(counts)
 
 
-def medians(size, runs):
+def medians(sites, runs):
+    """The sites are asked in turns, since a machine's speed varies."""
     status = json.loads(tesela("status", "--json"))
     url = status["centre"]["dicomweb"].removesuffix("/dicom-web") + "/v1/reports/query"
     with requests.Session() as session:
         session.trust_env, session.verify = False, status["ca_file"]
         session.headers["Authorization"] = f"Bearer {tesela('token').decode().strip()}"
         for title, query in QUERIES.items():
-            right = expected(size, query)
-            for name in ENGINES:
-                asked, seconds = {"template": TEMPLATE, "sites": [name], **query}, []
-                for _ in range(1 + runs):
-                    start = time.perf_counter()
-                    response = session.post(url, json=asked)
-                    seconds.append(time.perf_counter() - start)
-                    assert response.ok, response.text
-                    answer = response.json()
-                    assert not answer["missing_sites"], answer["reasons"]
-                    rows = sorted((row["date"], row["id"]) for row in answer["reports"])
-                    assert (answer["count"], rows, answer["counts"]) == right, (title, name)
-                yield (name, title), statistics.median(seconds[1:])
+            right = {size: expected(size, query) for size in {one for _, one in sites.values()}}
+            seconds = {site: [] for site in sites}
+            for site in [*sites] * (1 + runs):
+                start = time.perf_counter()
+                response = session.post(url, json={"template": TEMPLATE, "sites": [site], **query})
+                seconds[site].append(time.perf_counter() - start)
+                assert response.ok, response.text
+                answer = response.json()
+                assert not answer["missing_sites"], answer["reasons"]
+                rows = sorted((row["date"], row["id"]) for row in answer["reports"])
+                assert (answer["count"], rows, answer["counts"]) == right[sites[site][1]], site
+            for site, taken in seconds.items():
+                yield (site, title), 1000 * statistics.median(taken[1:])
 
 
-def measure(size, runs):
+def measure(sites, runs):
     with scratch() as folder:
         inventory = folder / "federation.yaml"
-        sites = {name: {"indexer": {"engine": name}} for name in ENGINES}
-        inventory.write_text(json.dumps({"vo": VO, "sites": sites}))
+        engines = {site: {"indexer": {"engine": name}} for site, (name, _) in sites.items()}
+        inventory.write_text(json.dumps({"vo": VO, "sites": engines}))
         tesela("up", inventory, "--yes")
         tesela("down")
-        with ProcessPoolExecutor(len(ENGINES)) as pool:
+        with ProcessPoolExecutor(2) as pool:
             places = folder / "home" / VO / "local"
-            loads = {name: pool.submit(load, name, places / name, size) for name in ENGINES}
-            for name, loading in loads.items():
+            loads = {
+                s: pool.submit(load, e, places / s, n) for s, (e, n) in reversed(sites.items())
+            }
+            for site, loading in loads.items():
                 seconds, cpu, stored = loading.result()
-                print(
-                    f"{name:7} loaded {size} reports in {seconds:.0f} s ({cpu:.0f} s of CPU), "
-                    f"{stored / 1e6:,.0f} MB",
-                    flush=True,
-                )
+                took = f"{seconds:.0f} s ({cpu:.0f} s of CPU)"
+                print(f"{site:12} loaded in {took}, {stored / 1e6:,.0f} MB", flush=True)
         tesela("up", inventory, "--yes")
-        found = dict(medians(size, runs))
-        for (name, title), seconds in sorted(found.items()):  # The next size can take an hour.
-            print(f"{name:7} {title:47} {seconds * 1000:8.1f} ms at {size}", flush=True)
-        return found
+        return dict(medians(sites, runs))
 
 
 def main():
@@ -207,10 +204,11 @@ def main():
     args = parser.parse_args()
     values = statistics.mean(len(report.facts) for *_, report, _ in generated(args.small))
     print(f"{os.cpu_count()} cores; {values:.0f} values a report; medians of {args.runs} runs")
-    small, large = measure(args.small, args.runs), measure(args.large, args.runs)
+    sizes = {"small": args.small, "large": args.large}
+    found = measure({f"{e}-{n}": (e, sizes[n]) for n in sizes for e in ENGINES}, args.runs)
     print(f"{'':55} {args.small!s:>11} {args.large!s:>11}  ratio")
-    for name, title in sorted(small):
-        less, more = small[name, title] * 1000, large[name, title] * 1000
+    for name, title in product(ENGINES, QUERIES):
+        less, more = (found[f"{name}-{one}", title] for one in sizes)
         print(f"{name:7} {title:47} {less:8.1f} ms {more:8.1f} ms  {more / less:5.2f}")
 
 
