@@ -202,11 +202,11 @@ class Caller:
         to: Address,
         method: str,
         path: str,
-        body: Model | None,
+        body: Model | bytes | None,
         headers: Mapping[str, str] | None,
         deadline: float,
     ) -> T:
-        data = None if body is None else body.model_dump_json().encode()
+        data = body.model_dump_json().encode() if isinstance(body, Model) else body
         headers = {"Content-Type": "application/json", **(headers or {})}
 
         async def once() -> T:
@@ -227,7 +227,7 @@ class Caller:
         to: Address,
         method: str,
         path: str,
-        body: Model | None = None,
+        body: Model | bytes | None = None,
         *,
         headers: Mapping[str, str] | None = None,
         deadline: float = DEADLINE,

@@ -16,7 +16,6 @@ from .indexing import (
     IndexAnswer,
     IndexPosition,
     IndexQuery,
-    IndexUpdate,
     Journal,
     Purged,
     Rows,
@@ -215,7 +214,8 @@ class IndexerClient(Client):
         """Clear what the removals in a journal have left. Returns what may remain."""
         return (await self.ask_slowly(Purged, "/v1/index/purge", journal, self._keyed)).remains
 
-    async def update(self, update: IndexUpdate) -> int:
+    async def update(self, update: bytes) -> int:
+        """Send an `IndexUpdate` as JSON."""
         asking = self.caller.ask(
             IndexPosition, self.to, "POST", "/v1/index", update, headers=self._keyed
         )

@@ -1,5 +1,7 @@
 """Messages between a storage service and its indexer."""
 
+import json
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from pydantic import Field, JsonValue
@@ -40,8 +42,16 @@ class Journal(Model):
 class IndexUpdate(Model):
     journal: Journal
     after: int
-    changes: list[Change]
+    changes: list[Change] = []
     filling: bool = False  # for the engine that is to take over
+
+    def json_with(self, changes: Iterable[tuple[int, str, str]]) -> bytes:
+        """Each change is a position, an instance and an `Indexed` as JSON, which is not parsed."""
+        each = (
+            f'{{"position":{at},"instance":{json.dumps(uid)},{it[1:]}' for at, uid, it in changes
+        )
+        rest = self.model_dump_json(exclude={"changes"})
+        return f'{{"changes":[{",".join(each)}],{rest[1:]}'.encode()
 
 
 class IndexPosition(Model):

@@ -31,26 +31,29 @@ class ObjectInfo:
 
     @property
     def indexed(self) -> Indexed:
-        return Indexed(attributes=self.attributes, values=self.values, report=self.report)
+        found = {"attributes": self.attributes, "values": self.values, "report": self.report}
+        return Indexed.model_construct(None, **found)
 
 
 class Inspector:
     """Takes a Part 10 file or a bare data set in pieces. Raises BadInput as early as it can."""
 
     def __init__(self) -> None:
-        self._start = bytearray()
+        self._start: list[bytes] = []
+        self._held = 0
         self._opened: tuple[FileHeader, Scanner] | None = None
 
     def feed(self, data: bytes) -> None:
         if self._opened:
             self._opened[1].feed(data)
         else:
-            self._start += data
-            if len(self._start) >= MAX_HEADER:
+            self._start.append(data)
+            self._held += len(data)
+            if self._held >= MAX_HEADER:
                 self._open()
 
     def _open(self) -> tuple[FileHeader, Scanner]:
-        start = bytes(self._start)
+        start = b"".join(self._start)
         head = read_header(start)
         self._opened = opened = (head, Scanner(head.transfer_syntax, content_apart=True))
         self.feed(start[head.length :])

@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Generator
 from contextlib import AbstractContextManager
+from contextvars import copy_context
+from functools import partial
 from typing import IO, NamedTuple, Protocol, TypeVar
 
 from ..contract.errors import Refused
@@ -45,8 +47,13 @@ def not_found() -> Refused:
     return Refused(404, "cannot find that study, series or instance")
 
 
-async def in_thread(pieces: Generator[T, None, None]) -> AsyncGenerator[T, None]:
-    """Iterate in a thread, a megabyte or so at a time: each trip costs more than a small piece."""
+async def in_thread(
+    pieces: Generator[T, None, None], ahead: bool = False
+) -> AsyncGenerator[T, None]:
+    """Iterate in a thread, a megabyte or so at a time: each trip costs more than a small piece.
+
+    With `ahead`, the thread makes the next pieces while these are used.
+    """
 
     def some() -> tuple[list[T], Exception | None]:
         taken, size = [], 0
@@ -59,9 +66,11 @@ async def in_thread(pieces: Generator[T, None, None]) -> AsyncGenerator[T, None]
             return taken, error
         return taken, StopIteration()
 
-    ending = None
+    run = partial(asyncio.get_running_loop().run_in_executor, None, copy_context().run, some)
+    ending, making = None, None
     while ending is None:
-        taken, ending = await asyncio.to_thread(some)
+        taken, ending = await (making or run())
+        making = run() if ahead and ending is None else None
         for piece in taken:
             yield piece
     if not isinstance(ending, StopIteration):

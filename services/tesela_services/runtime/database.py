@@ -60,6 +60,11 @@ def files_of(path: Path) -> list[Path]:
     return [file for one in (path, cipher.encrypted(path)) for file in (one, *side_files(one))]
 
 
+def signs_of(path: Path) -> list[Path]:
+    """The files of which one is there if a database is, or if a counted one has been lost."""
+    return [file for one in (path, cipher.encrypted(path)) for file in (one, _beside(one, _COUNT))]
+
+
 def encrypt(path: Path, key: bytes, remedy: str = "") -> None:
     """Encrypt a plain database, if there is one. After a kill, the next call goes on."""
     target = cipher.encrypted(path)

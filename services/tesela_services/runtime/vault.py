@@ -15,7 +15,7 @@ from pathlib import Path
 from ..contract.errors import Corrupt
 from ..contract.files import make_folder
 from .cipher import SUFFIX, Locked, is_placeholder
-from .database import Database, encrypt, files_of
+from .database import Database, encrypt, signs_of
 from .locks import locked
 
 MARK = "encryption.json"
@@ -123,7 +123,7 @@ class Kept:
     def __init__(self, vault: Vault, path: Path, opener: Opener) -> None:
         self._vault, self.path, self._opener = vault, path, opener
         self._opened: Database | None = None
-        self._opening, self._files = threading.Lock(), list(map(str, files_of(path)))
+        self._opening, self._files = threading.Lock(), list(map(str, signs_of(path)))
 
     @property
     def exists(self) -> bool:

@@ -8,7 +8,7 @@ import time
 from ..contract.attributes import UID_OF
 from ..contract.clients import IndexerClient
 from ..contract.errors import Problem, Refused, Unreachable
-from ..contract.indexing import Change, IndexAnswer, Indexed, IndexQuery, IndexUpdate, Journal
+from ..contract.indexing import IndexAnswer, Indexed, IndexQuery, IndexUpdate, Journal
 from ..contract.reports.query import QUERY_SECONDS
 from ..contract.snapshots import Indexing
 from ..runtime.cipher import Locked
@@ -23,8 +23,10 @@ log = logging.getLogger(__name__)
 CATCH_UP_SECONDS = 8.0
 _BATCH = 500
 _BATCH_SECONDS = 2.0
-_GATHER_SECONDS = 0.2
+_GATHER_SECONDS = 0.5
 _IDLE_SECONDS = 60.0
+
+_Change = tuple[int, str, str]  # as `IndexUpdate.json_with` takes it
 
 
 class IndexFeed:
@@ -142,25 +144,22 @@ class IndexFeed:
                 await self._send(await asyncio.to_thread(catalogue.journal), after or 0, changes)
         return goal
 
-    async def _send(self, journal: Journal, after: int, changes: list[Change]) -> None:
-        update = IndexUpdate(journal=journal, after=after, changes=changes, filling=self._filling)
-        self._position = await self._indexer.update(update)
+    async def _send(self, journal: Journal, after: int, changes: list[_Change]) -> None:
+        update = IndexUpdate(journal=journal, after=after, filling=self._filling)
+        self._position = await self._indexer.update(update.json_with(changes))
         self._followed, self._problem = journal.id, ""
         if not self._filling:
             await asyncio.to_thread(self._archive.catalogue.confirm, self._position)
 
-    async def _changes(self, lines: list[JournalRecord]) -> list[Change]:
+    async def _changes(self, lines: list[JournalRecord]) -> list[_Change]:
         changes, size, until = [], 0, time.monotonic() + _BATCH_SECONDS
         for line in lines:
             if line.entry is None:
-                found = Indexed(attributes=None)
-            elif line.found:
-                found = Indexed.model_validate_json(line.found)
+                found = Indexed(attributes=None).model_dump_json()
             else:
-                found = await self._reread(line.entry)
-            fields = {"position": line.position, "instance": line.instance, **vars(found)}
-            changes.append(Change.model_construct(**fields))
-            size += len(line.found or found.model_dump_json())
+                found = line.found or (await self._reread(line.entry)).model_dump_json()
+            changes.append((line.position, line.instance, found))
+            size += len(found)
             if size > BATCH_BYTES or time.monotonic() > until:
                 break
         return changes

@@ -47,16 +47,16 @@ class Intake:
 
     def _write(self, sealed: bytes) -> None:
         assert self._draft
-        self._checksum = zlib.crc32(sealed, self._checksum)
         self._draft.write(sealed)
+        self._checksum = zlib.crc32(sealed, self._checksum)
 
     def finish(self) -> tuple[Entry, ObjectInfo]:
         """The entry that it would get, and what is in it."""
         if self._draft is None:
             raise BadInput("it is empty")
-        info = self.inspector.finish()
-        with _disk_errors():
+        with _disk_errors():  # First, so that the disk works meanwhile.
             self._write(self._sealer.finish())
+        info = self.inspector.finish()
         return entry_for(info, self._eouid, self._checksum, self._archive.stores.first), info
 
     def keep(self, new: Entry, info: ObjectInfo, await_turn: Callable[[], object] = bool) -> Entry:

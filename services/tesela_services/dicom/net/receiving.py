@@ -27,6 +27,7 @@ _SOP_CLASS, _FIELD, _MESSAGE, _DATA_SET, _INSTANCE = 0x0002, 0x0100, 0x0110, 0x0
 _STORE, _STORE_RESPONSE, _NO_DATA_SET = 0x0001, 0x8001, 0x0101
 _CLASS_NOT_SUPPORTED = 0x0122
 _PDU, _PDV, _P_DATA = struct.Struct(">BxL"), struct.Struct(">LBB"), 4
+_FED_AT_ONCE = 1 << 17  # Most senders' PDUs have 16 KiB.
 
 
 class Delivery(Protocol):
@@ -65,7 +66,8 @@ class Receiver:
         self._command = b""
         self._request: dict[int, bytes] = {}
         self._delivery: Delivery | None = None
-        self._context = 0
+        self._unfed: list[bytes] = []
+        self._context = self._held = 0
         assoc.dimse.receive_primitive = self._receive
         read_pdus_with(assoc, self._read)
         assoc.bind(evt.EVT_CONN_CLOSE, self._drop)
@@ -74,25 +76,30 @@ class Receiver:
     def _drop(self, *_: object) -> None:
         if self._delivery:
             self._delivery.discard()
-        self._delivery = None
+        self._delivery, self._unfed, self._held = None, [], 0
 
     def _read(self, read_any: Callable[[], None]) -> None:
-        """Read a PDU. In an object only P-DATA may come (PS3.8 9.3.5): skip the state machine."""
+        """Read a PDU, or the rest of an object, in which only P-DATA may come (PS3.8 9.3.5)."""
         dul = self._assoc.dul
         if not (self._delivery and dul.state_machine.current_state == "Sta6"):
             read_any()
             return
         with self._or_abort():
-            kind, left = _PDU.unpack(dul.socket.recv(_PDU.size))
-            if kind != _P_DATA:
-                raise ValueError("another PDU in the middle of an object")
-            while left:
-                size, context, flags = _PDV.unpack(dul.socket.recv(_PDV.size))
-                if size < 2 or (left := left - size - 4) < 0:
-                    raise ValueError("a fragment that does not fit its PDU")
-                if len(data := dul.socket.recv(size - 2)) < size - 2:
-                    raise ValueError("a fragment that is cut off")
-                self._take(context, flags, bytes(data))
+            while self._delivery:
+                self._read_data(dul.socket.recv)
+                idle_timer(self._assoc).restart()
+
+    def _read_data(self, receive: Callable[[int], bytes]) -> None:
+        kind, left = _PDU.unpack(receive(_PDU.size))
+        if kind != _P_DATA:
+            raise ValueError("another PDU in the middle of an object")
+        while left:
+            size, context, flags = _PDV.unpack(receive(_PDV.size))
+            if size < 2 or (left := left - size - 4) < 0:
+                raise ValueError("a fragment that does not fit its PDU")
+            if len(data := receive(size - 2)) < size - 2:
+                raise ValueError("a fragment that is cut off")
+            self._take(context, flags, data)
 
     def _receive(self, primitive: P_DATA) -> None:
         with self._or_abort():
@@ -111,11 +118,15 @@ class Receiver:
         if self._delivery:
             if flags & COMMAND or context != self._context:
                 raise ValueError("another message in the middle of an object")
-            self._delivery.feed(data)
+            self._unfed.append(data)
+            self._held += len(data) + 1  # Empty fragments must not gather without end.
+            if flags & LAST or self._held >= _FED_AT_ONCE:
+                self._delivery.feed(b"".join(self._unfed))
+                self._unfed, self._held = [], 0
             if flags & LAST:
                 self._answer(self._delivery)
         elif not flags & COMMAND:
-            self._pass_on(primitive_of(context, flags, data))
+            self._pass_on(primitive_of(context, flags, bytes(data)))
         elif len(self._command) + len(data) > MAX_IN_MEMORY:
             raise ValueError("an endless command")
         elif flags & LAST:
@@ -135,7 +146,7 @@ class Receiver:
             self._answer(self._delivery)
         else:
             uids = (_uid(request[tag]) for tag in (_SOP_CLASS, _INSTANCE))
-            self._delivery.feed(file_head(next(uids), next(uids), syntax))
+            self._unfed.append(file_head(next(uids), next(uids), syntax))
 
     def _answer(self, delivery: Delivery) -> None:
         dul, request = self._assoc.dul, self._request

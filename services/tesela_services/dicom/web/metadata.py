@@ -12,9 +12,10 @@ from pydicom.multival import MultiValue
 
 from ...contract.errors import Refused
 from ...contract.tree import CHARACTER_SET, UTF_8, element
-from ..file_header import read_header
+from ..file_header import FileHeader, read_header
 from ..objects import Parsed, foreign_text
 from ..values import decoded
+from .likeness import Likeness
 from .outline import PIXEL_DATA, is_explicit, outline, pixels_alone, plain_value
 
 MAX_INLINE = 1024
@@ -31,45 +32,63 @@ class MetadataEncoder:
     def __init__(self) -> None:
         self._setting: object = None
         self._before: dict[bytes, str] = {}  # by the whole element
+        self._changing: set[int] = set()
+        self._like: tuple[Likeness, dict[int, str]] | None = None  # with its members, in order
 
     def describe(self, file: IO[bytes], bulk_url: str) -> str:
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
         if size > _MAX_COMPARED:
-            texts = _members(Parsed(file), bulk_url, ())
+            texts = _in_order(_members(Parsed(file), bulk_url, ()))
         else:
-            texts = self._compared(file.read(), bulk_url)
-        texts[int(CHARACTER_SET, 16)] = _DECLARATION
-        return f"{{{', '.join(texts[tag] for tag in sorted(texts))}}}"
+            head = read_header(content := file.read())
+            texts = self._alike(content, head, bulk_url) or self._compared(content, head, bulk_url)
+        return f"{{{', '.join(texts.values())}}}"
 
-    def _compared(self, content: bytes, url: str) -> dict[int, str]:
+    def _alike(self, content: bytes, head: FileHeader, url: str) -> dict[int, str] | None:
+        if not (self._like and (found := self._like[0].changes(content, head))):
+            return None
+        values, end = found
+        if not (vr := pixels_alone(content, end, is_explicit(content, head))):
+            return None
+        changed = {tag: _member(tag, element(*value)) for tag, value in values.items()}
+        return self._like[1] | changed | {PIXEL_DATA: _bulk_member(PIXEL_DATA, vr, url)}
+
+    def _compared(self, content: bytes, head: FileHeader, url: str) -> dict[int, str]:
         """Reuse known elements. pydicom gets only the rest, what they depend on, and the first."""
-        head = read_header(content)
         elements, explicit = outline(content, head), is_explicit(content, head)
         needed = {tag: raw for tag, raw in elements.items() if tag in _SETTING or _is_creator(tag)}
-        setting = (head.transfer_syntax, needed)
-        before = self._before if self._setting == setting else {}
-        texts = {tag: before[raw] for tag, raw in elements.items() if raw in before}
+        if self._setting != (setting := (head.transfer_syntax, needed)):
+            self._setting, self._before = setting, {}
+        texts = {tag: self._before[raw] for tag, raw in elements.items() if raw in self._before}
         unknown = {tag for tag in elements.keys() - texts.keys() if tag & 0xFFFF}
-        for tag in list(unknown):
-            if value := plain_value(tag, elements[tag], explicit):
-                texts[tag] = _member(tag, element(*value))
-                unknown.remove(tag)
+        plain = {
+            tag: value
+            for tag in (unknown | self._changing) & elements.keys() - needed.keys()
+            if (value := plain_value(tag, elements[tag], explicit))
+        }
+        texts |= {tag: _member(tag, element(*value)) for tag, value in plain.items()}
+        unknown -= plain.keys()
         end = head.length + sum(map(len, elements.values()))
         if elements and not unknown and (vr := pixels_alone(content, end, explicit)):
-            texts[PIXEL_DATA] = _bulk_member(PIXEL_DATA, vr, url)
+            texts = _in_order(texts | {PIXEL_DATA: _bulk_member(PIXEL_DATA, vr, url)})
+            self._changing = set(plain)
+            self._like = Likeness(head.transfer_syntax, explicit, elements, plain), texts
         else:
             given = {*unknown, *needed, min(elements, default=0)}
             kept = (raw for tag, raw in elements.items() if tag in given)
             reduced = b"".join((content[: head.length], *kept, memoryview(content)[end:]))
-            texts |= _members(Parsed(io.BytesIO(reduced)), url, texts)
-        self._setting = setting
+            texts = _in_order(texts | _members(Parsed(io.BytesIO(reduced)), url, texts))
         self._before = {
             raw: text
             for tag, raw in elements.items()
             if (text := texts.get(tag)) and '"BulkDataURI"' not in text
         }
         return texts
+
+
+def _in_order(members: dict[int, str]) -> dict[int, str]:
+    return dict(sorted((members | {int(CHARACTER_SET, 16): _DECLARATION}).items()))
 
 
 def _members(parsed: Parsed, url: str, known: Container[int]) -> dict[int, str]:

@@ -26,7 +26,7 @@ from .render_options import FORMATS, RenderOptions
 
 MAX_FRAMES_ASKED = 10_000
 THUMBNAIL = (128, 128)
-_DESCRIBED_AT_ONCE, _SENT_AT_ONCE = 32, 1 << 16  # objects; bytes
+_TOGETHER, _SENT_AT_ONCE = 256, 1 << 16  # objects; bytes
 
 Maker = Callable[[SourceObject], Parts]
 
@@ -103,20 +103,25 @@ class _Wado:
                         raise
 
         async with aclosing(self._source_for(request).objects(Resource.of(request))) as objects:
-            async for held in objects:
-                waiting.append(held)
-                if not held.lasting or len(waiting) == together:
-                    async for item in in_thread(made()):
-                        yield item
-                        await pause_for_searches(request)
-            if waiting:
-                async for item in in_thread(made()):
+            while True:
+                async for held in objects:
+                    waiting.append(held)
+                    if not held.lasting or len(waiting) == together:
+                        break
+                if not waiting:
+                    return
+                async for item in in_thread(made(), ahead=together > 1):
                     yield item
+                    if isinstance(item, bytes) and len(item) >= _SENT_AT_ONCE:
+                        await pause_for_searches(request)
+                await pause_for_searches(request)
 
-    async def _send(self, request: web.Request, make: Maker, multipart: bool) -> web.StreamResponse:
+    async def _send(
+        self, request: web.Request, make: Maker, multipart: bool, together: int = 1
+    ) -> web.StreamResponse:
         """Send the first part, or all. Nothing is sent until some content has been verified."""
         response, framing, before = web.StreamResponse(), None, b""
-        async with aclosing(self._parts(request, make)) as items:
+        async with aclosing(self._parts(request, make, together)) as items:
             async for item in items:
                 if isinstance(item, bytes):
                     await response.prepare(request)
@@ -142,7 +147,7 @@ class _Wado:
         multipart = "instance" not in request.match_info or all(one.multipart for one in accepted)
         if not (syntaxes := [c.syntax or AS_STORED for c in accepted if c.multipart == multipart]):
             raise unacceptable(f'multipart/related; type="{DICOM}"')
-        return await self._send(request, partial(parts.whole, syntaxes), multipart)
+        return await self._send(request, partial(parts.whole, syntaxes), multipart, _TOGETHER)
 
     async def metadata(self, request: web.Request) -> web.StreamResponse:
         require_json(request)
@@ -155,7 +160,7 @@ class _Wado:
 
         response, separator = web.StreamResponse(headers={"Content-Type": JSON}), b"["
         unsent = bytearray()
-        async with aclosing(self._parts(request, make, _DESCRIBED_AT_ONCE)) as items:
+        async with aclosing(self._parts(request, make, _TOGETHER)) as items:
             async for item in items:
                 assert isinstance(item, bytes)
                 # An object a line, so that the broker can join answers without parsing them whole.
@@ -165,6 +170,7 @@ class _Wado:
                     await response.prepare(request)
                     await response.write(bytes(unsent))
                     unsent.clear()
+                    await pause_for_searches(request)
         if not response.prepared:
             raise not_found()
         await response.write_eof(bytes(unsent) + b"]")

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -17,11 +18,15 @@ class _FileDraft:
     def __init__(self, draft: Path, final: Path, naming: threading.Lock) -> None:
         self._draft, self._final, self._naming = draft, final, naming
         self._file = draft.open("xb", buffering=0)
+        self._is_ended = False
 
     def write(self, data: bytes) -> None:
         rest = memoryview(data)
         while rest:
             rest = rest[self._file.write(rest) :]
+        if data and sys.platform == "linux":  # which starts the disk on it, and does not wait
+            start = self._file.tell() - len(data)
+            os.posix_fadvise(self._file.fileno(), start, len(data), os.POSIX_FADV_DONTNEED)
 
     def commit(self, key: Key) -> None:
         os.fsync(self._file.fileno())
@@ -30,11 +35,14 @@ class _FileDraft:
             if self._final.exists():
                 raise taken(key.name)
             self._draft.rename(self._final)
+        self._is_ended = True
         sync_folder(self._final.parent)
 
     def discard(self) -> None:
-        self._file.close()
-        self._draft.unlink(missing_ok=True)
+        if not self._is_ended:
+            self._file.close()
+            self._draft.unlink(missing_ok=True)
+            self._is_ended = True
 
 
 class FilesystemBackend:
@@ -47,7 +55,7 @@ class FilesystemBackend:
             unfinished.unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
-        return self._objects / hashlib.sha256(name.encode()).hexdigest()[:2] / name
+        return self._objects / f"{hashlib.sha256(name.encode()).hexdigest()[:2]}/{name}"
 
     def create(self, name: str) -> Draft:
         final = self._path(name)

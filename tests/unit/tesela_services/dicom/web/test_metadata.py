@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from pydicom.dataset import Dataset
 from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
-from metadata_checks import assert_as_when_parsed_whole
+from metadata_checks import assert_as_when_parsed_whole, in_turn
 from samples import dataset, encoded
 from tesela_services.dicom.file_header import read_header
+from tesela_services.dicom.web import metadata
 from tesela_services.dicom.web.outline import outline
 
 
@@ -48,5 +49,31 @@ def test_images_that_nearly_repeat(files):
 
 @given(SYNTAXES.flatmap(images))
 def test_an_image_after_itself(file):
-    first, second = assert_as_when_parsed_whole([file, file])
-    assert first.replace("url0", "url1") == second
+    first, second, third = assert_as_when_parsed_whole([file] * 3)
+    assert first.replace("url0", "url1") == second == third.replace("url2", "url1")
+
+
+@st.composite
+def series(draw):
+    """Values change in length and in form, and now and then another element does."""
+    made, files = dataset(bytes(8), draw(SYNTAXES), PatientName="Molina^Ana"), []
+    for _ in range(draw(st.integers(3, 7))):
+        made.SOPInstanceUID = draw(st.sampled_from(["1.2", "1.23", "1.2.345"]))
+        made.InstanceNumber = draw(st.sampled_from(["7", "8", "+007", "1234", " 3"]))
+        made.SliceLocation = draw(st.sampled_from(["-0.50", "12", "12.125", "1e3"]))
+        if not draw(st.integers(0, 5)):
+            setattr(made, draw(st.sampled_from(["PatientName", "ImageComments"])), str(len(files)))
+        files.append(encoded(made))
+    return files
+
+
+@given(series())
+def test_images_of_one_series(files):
+    assert all(isinstance(text, str) for text in assert_as_when_parsed_whole(files))
+
+
+def test_of_a_series_only_the_first_images_are_outlined(monkeypatch):
+    files = [encoded(dataset(bytes(8), SOPInstanceUID=f"1.{9**n}")) for n in range(9)]
+    expected, outlined = assert_as_when_parsed_whole(files), []
+    monkeypatch.setattr(metadata, "outline", lambda *its: outlined.append(1) or outline(*its))
+    assert (in_turn(files), len(outlined)) == (expected, 2)
