@@ -1,6 +1,7 @@
 """Files that ship with Tesela: inside the wheel, or in the checkout that it runs from."""
 
 import hashlib
+import os
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,9 +23,14 @@ def service_sources() -> dict[str, bytes]:
     """The services' code, by path below the folder that holds the package."""
     spec = find_spec("tesela_services")
     assert spec and spec.origin
-    package = Path(spec.origin).parent
-    files = sorted(file for file in package.rglob("*") if file.suffix in _SOURCES)
-    return {file.relative_to(package.parent).as_posix(): file.read_bytes() for file in files}
+    # Not by pathlib, which would take a twentieth of every command's time.
+    package = os.path.dirname(spec.origin)
+    above, sources = len(os.path.dirname(package)) + 1, {}
+    paths = (f"{folder}/{name}" for folder, _, names in os.walk(package) for name in names)
+    for path in sorted((p for p in paths if p.endswith(_SOURCES)), key=lambda p: p.split("/")):
+        with open(path, "rb", buffering=0) as file:
+            sources[path[above:]] = file.readall()
+    return sources
 
 
 def _fingerprint(sources: dict[str, bytes]) -> str:
