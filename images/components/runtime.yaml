@@ -20,3 +20,4 @@ python:
   - typing_extensions==4.16.0
   - typing-inspection==0.4.5
   - yarl==1.25.1
+strip: [aiohttp/*.so, cryptography/*.so, frozenlist/*.so, multidict/*.so, propcache/*.so]

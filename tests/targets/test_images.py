@@ -13,6 +13,7 @@ from cyclonedx.validation.json import JsonStrictValidator
 from containers import derived, docker, inspect, owned
 from harness import ROOT, eventually, tool
 from port_blocks import free_port
+from tesela.data import synthetic
 from tesela_services.contract import certificates
 
 # One worker takes them all: they count the trial federations on the engine.
@@ -33,6 +34,36 @@ def test_an_unchanged_build_does_nothing_and_the_sbom_is_cyclonedx(vo, images):
     )
     assert JsonStrictValidator(SchemaVersion.V1_5).validate_str(sbom) is None
     assert {"pydicom", "libc6"} <= {one["name"] for one in json.loads(sbom)["components"]}
+
+
+WORK = """
+import importlib, pkgutil, sys, pydicom, sqlalchemy, sqlcipher3, tesela_services
+from Crypto.Protocol.SecretSharing import Shamir
+extras = (".__main__", ".masking_ocr", "hdf5", "s3", "botocore", ".tunnel", ".health", ".member")
+for found in pkgutil.walk_packages(tesela_services.__path__, "tesela_services."):
+    if not any(one in found.name for one in extras):
+        importlib.import_module(found.name)
+assert Shamir.combine(Shamir.split(2, 3, bytes(range(16)))[:2]) == bytes(range(16))
+assert sqlcipher3.connect(":memory:").execute("PRAGMA cipher_version").fetchone()
+assert sqlalchemy.create_engine("sqlite://").connect().scalar(sqlalchemy.select(7)) == 7
+for dialect in ("postgresql", "mysql", "mssql", "oracle"):
+    importlib.import_module(f"sqlalchemy.dialects.{dialect}")
+image = pydicom.dcmread(pydicom.filebase.DicomBytesIO(sys.stdin.buffer.read()))
+image.pixel_array_options(decoding_plugin="gdcm")
+print(image.pixel_array.sum())
+"""
+
+
+def test_storage_is_small_and_what_is_left_of_its_libraries_works(images, tmp_path):
+    image = inspect(images["storage"]["id"])
+    if image["Config"]["Labels"]["org.opencontainers.image.base.name"].startswith("tesela/base"):
+        assert image["Size"] < 250e6
+    grey = synthetic.image(bytes([3]) * 64**2, SOPInstanceUID="1.2")
+    (plain := tmp_path / "plain.dcm").write_bytes(grey)
+    subprocess.run([tool("dcmcjpls", "dcmtk"), plain, packed := tmp_path / "ls.dcm"], check=True)
+    command = ["docker", "run", "-i", "--rm", "--network=none", images["storage"]["id"], "python3"]
+    with packed.open("rb") as file:
+        assert int(subprocess.check_output([*command, "-c", WORK], stdin=file)) == 3 * 64**2
 
 
 def changed_copy(vo, file):

@@ -80,7 +80,7 @@ class Builder:
                 raise
             except Problem:
                 why = f"The base image {recipe.base} cannot be pulled"
-        hooks = debian.hooks_for(recipe.packages)
+        hooks = debian.hooks_for(recipe.packages) if recipe.packages else debian.python_alone()
         tag = f"tesela/base:{content_hash(*debian.ALWAYS, *recipe.packages, *hooks)}"
         if self._engine.image(tag):
             self._notify(f"{why}; using {tag}, which mmdebstrap built earlier.")

@@ -1,11 +1,13 @@
 """Software components: pinned Python packages, gathered on this machine for another one."""
 
+import fnmatch
 import hashlib
+import re
 import subprocess
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -18,6 +20,7 @@ from tesela_services.contract.files import Model
 from ..parsing.document import read_document
 from ..parsing.fields import Name, Section, validated
 from ..system.shipped import shipped
+from .elf import stripped
 
 OLDEST_PYTHON = (3, 11)
 FETCH_SECONDS = 1800
@@ -33,7 +36,8 @@ class Component(Section):
     name: Name
     summary: str
     python: tuple[str, ...]  # every package with its version, dependencies too
-    prune: tuple[str, ...] = ()
+    prune: tuple[str, ...] = ()  # folders and files to leave out, with `*` for anything
+    strip: tuple[str, ...] = ()  # compiled libraries that come with debugging symbols
     extra: Name | None = None  # of one that only some settings need: how pip installs it
 
 
@@ -123,15 +127,19 @@ def wheels(pins: Iterable[str], platform: Platform) -> list[Path]:
 
 def files_of(component: Component, platform: Platform) -> dict[str, bytes]:
     """As they lie in a folder on Python's path."""
-    pruned = tuple(f"{folder}/" for folder in component.prune)
+    is_pruned, has_symbols = _matcher(component.prune), _matcher(component.strip)
     files: dict[str, bytes] = {}
     for wheel in wheels(component.python, platform):
         with zipfile.ZipFile(wheel) as content:
-            names = (
-                n for n in content.namelist() if not n.endswith("/") and not n.startswith(pruned)
-            )
+            names = (n for n in content.namelist() if not (n.endswith("/") or is_pruned(n)))
             files |= {name: content.read(name) for name in names}
-    return files
+    return {name: stripped(data) if has_symbols(name) else data for name, data in files.items()}
+
+
+def _matcher(patterns: Iterable[str]) -> Callable[[str], object]:
+    """Tells whether a path fits one of them, or lies in a folder that does."""
+    each = (fnmatch.translate(one + below) for one in patterns for below in ("", "/*"))
+    return re.compile("|".join(each) or "(?!)").match
 
 
 def run_tool(command: list[str], what: str, remedy: str) -> str:

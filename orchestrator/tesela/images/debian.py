@@ -20,6 +20,17 @@ RESTRAINTS = {
 }
 
 
+_MERGING = Path("/usr/share/mmdebstrap/hooks/maybe-merged-usr")
+# What only installing needs, and the C library's character sets, since Python has its own.
+_UNUSED = "usr/bin/perl* usr/lib/*/perl-base usr/lib/*/gconv usr/lib/*/pydoc_data var/lib/dpkg/info"
+
+
+def python_alone() -> list[str]:
+    """For mmdebstrap, if no other package is wanted. Merging /usr afterwards would install Perl."""
+    merging = [f"--hook-dir={_MERGING}"] if _MERGING.exists() else []
+    return [*merging, f'--customize-hook=cd "$1" && rm -rf {_UNUSED}']
+
+
 def hooks_for(packages: Iterable[str]) -> list[str]:
     """For mmdebstrap, so that an image holds no server's data and no key that was made for one."""
     hooks = [
