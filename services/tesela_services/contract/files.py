@@ -108,15 +108,17 @@ def make_folder(folder: Path) -> Path:
 
 
 def remove_folder(folder: Path) -> None:
-    """Remove a folder and its content. A symlink to another disk stays; its target is emptied."""
+    """Remove a folder durably. A symlink to another disk stays; its target is emptied."""
     if not folder.is_symlink():
         shutil.rmtree(folder)
+        sync_folder(folder.parent)
         return
     for path in folder.iterdir():
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:
             path.unlink()
+    sync_folder(folder)
 
 
 def write_whole(path: Path, content: bytes, mode: int = 0o600) -> None:

@@ -66,23 +66,29 @@ class FilesystemBackend:
         return self._path(key.name).open("rb")
 
     def delete(self, key: Key) -> None:
-        self._path(key.name).unlink(missing_ok=True)
+        self.delete_all([key])
 
     def delete_all(self, keys: Sequence[Key]) -> None:
-        for key in keys:
-            self.delete(key)
+        """Durably: a file that a power cut brought back would be catalogued again."""
+        paths = [self._path(key.name) for key in keys]
+        for path in paths:
+            path.unlink(missing_ok=True)
+        for shard in filter(Path.is_dir, {path.parent for path in paths}):
+            sync_folder(shard)
+
+    def _shards(self) -> Iterator[Path]:
+        # Not `glob`, which takes a folder that it cannot read for an empty one.
+        return (path for path in self._objects.iterdir() if len(path.name) == 2 and path.is_dir())
 
     def keys(self) -> Iterator[Key]:
-        # Not `glob`, which takes a folder that it cannot read for an empty one.
-        shards = (path for path in self._objects.iterdir() if path.is_dir())
-        return (Key(name) for shard in shards for name in os.listdir(shard))
+        return (Key(name) for shard in self._shards() for name in os.listdir(shard))
 
     def tidy(self) -> None:
         """Nothing to do: only one process writes here, and opening has cleaned up."""
 
     def purge(self, is_wanted: Callable[[str], bool]) -> list[str]:
-        for shard in filter(Path.is_dir, self._objects.iterdir()):
-            sync_folder(shard)  # so that no power cut brings a file back
+        for shard in self._shards():  # A kill may have come between a deletion and its sync.
+            sync_folder(shard)
         return []
 
     def drop(self) -> None:
