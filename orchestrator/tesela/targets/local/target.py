@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ import psutil
 from tesela_services.contract.config import CONFIG, IDENTITY
 from tesela_services.contract.errors import Problem
 from tesela_services.contract.files import make_folder, read_if_present, write_whole
-from tesela_services.contract.names import Ref
+from tesela_services.contract.names import NAME_PATTERN, Ref
 from tesela_services.contract.packages import programs_of
 
 from ...images.components import optional, require_installed
@@ -44,7 +45,11 @@ class LocalTarget(Target):
             return [Found(site=ref.site, service=ref.service, state="running") for ref in strays]
         supervised = self._supervision.is_running()
         folders = [self._folder(only)] if only else sorted(self._root.glob("*/*/"))
-        return [_found(folder, supervised) for folder in folders if folder.is_dir()]
+        # A site on a disk of its own has `lost+found` beside its services.
+        ours = (
+            one for one in folders if all(re.fullmatch(NAME_PATTERN, n) for n in one.parts[-2:])
+        )
+        return [_found(folder, supervised) for folder in ours if folder.is_dir()]
 
     def preflight(self, instance: Instance) -> None:
         self._require_ports(instance)

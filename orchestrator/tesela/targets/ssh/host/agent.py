@@ -143,8 +143,13 @@ class Host:
             raise OSError(f"{file} is from a newer Tesela, so upgrade this one")
         return unit
 
+    def _services(self, pattern: str = "*") -> list[str]:
+        """The folder may be a disk of its own, with `lost+found` or `.snapshots` in it."""
+        names = (folder.name for folder in self.data.glob(f"{pattern}/"))
+        return sorted(name for name in names if name != "lost+found" and name[0] != ".")
+
     def observe(self, service: str = "*") -> list[dict[str, Any]]:
-        names = sorted(folder.name for folder in self.data.glob(f"{service}/"))
+        names = self._services(service)
         if not names:
             return []
         wanted = "--property=ActiveState,SubState,MainPID,ExecMainStatus,ExecMainCode,NRestarts"
@@ -155,7 +160,7 @@ class Host:
         """Without a CA, those of every VO of this name."""
         labels: set[str] = set()
         namesakes = f"{self.name[:-8]}{'[0-9a-f]' * 8}/*/home/config.json"
-        for file in () if any(self.data.glob("*/")) else self.data.parent.glob(namesakes):
+        for file in () if self._services() else self.data.parent.glob(namesakes):
             label = file.parents[2].name[-8:]
             as_its_own = Host(self.name, f"tesela-{label}")._as_service()
             with contextlib.suppress(OSError, KeyError, ValueError, TypeError), as_its_own:
@@ -283,7 +288,7 @@ class Host:
 
     def clean_up(self) -> None:
         """Remove software that no service runs, but for the last few, which a rollback needs."""
-        units = (self._described(folder.name) for folder in self.data.glob("*/"))
+        units = map(self._described, self._services())
         used = {path for unit in units for path in unit.get("software", ())}
         for kind in ("code", "libraries"):
             spare = (one for one in self.software.glob(f"{kind}-*/") if str(one) not in used)
@@ -291,7 +296,7 @@ class Host:
                 shutil.rmtree(folder)
 
     def destroy(self) -> list[str]:
-        left = [path for folder in list(self.data.glob("*/")) for path in self.erase(folder.name)]
+        left = [path for name in self._services() for path in self.erase(name)]
         (UNITS / self._unit("")).unlink(missing_ok=True)
         _run("systemctl", "daemon-reload", check=False)
         for folder in (self.software, self.data):
