@@ -9,12 +9,13 @@ from typing import Annotated
 
 import typer
 
+from tesela_services.contract.messages import MAX_SITES
+
 from ..deploy.lifecycle import bring_up
 from ..federation.federation import with_client
 from ..operations.demo import populate, write_inventory, write_query
 from ..operations.status import current_status
 from ..operations.tokens import sign_in_link
-from ..spec.inventory import MAX_SITES
 from ..spec.targets import DEFAULT_TARGET
 from ..state.home import Home
 from .deploy import show_addresses, vo_option

@@ -13,12 +13,10 @@ from ..planning.desired import Instance
 from ..planning.observed import Found, Health, Observation, Observed
 from ..targets.base import Provider
 
-_PROBES_AT_ONCE = 32
-
 
 async def observe(client: VoClient, asked: Container[str] | None = None) -> Observed:
     """What runs is read everywhere. With `asked`, only those places' services are probed."""
-    wanted, turn = client.desired.by_ref, asyncio.Semaphore(_PROBES_AT_ONCE)
+    wanted = client.desired.by_ref
 
     async def see(key: str, found: Found) -> Observation:
         instance = wanted.get(found.ref)
@@ -26,8 +24,7 @@ async def observe(client: VoClient, asked: Container[str] | None = None) -> Obse
             return Observation(target=key, found=found)
         if asked is not None and found.site not in asked:
             return Observation(target=key, found=found, health=Health(), asked=False)
-        async with turn:
-            return Observation(target=key, found=found, health=await probe(client, instance))
+        return Observation(target=key, found=found, health=await probe(client, instance))
 
     async def look(key: str) -> list[Observation]:
         try:

@@ -27,12 +27,15 @@ from .passage import Passage
 from .pki import Pki
 from .targets import Targets
 
+_PROBES_AT_ONCE = 32
+
 
 class VoClient:
     """It acts as the VO's lead, as a deputy, or as the admin of a joined site."""
 
     def __init__(self, pki: Pki, targets: Targets, desired: Callable[[], Desired]) -> None:
         self.pki, self.targets, self._desired = pki, targets, desired
+        self.probing = asyncio.Semaphore(_PROBES_AT_ONCE)
 
     @property
     def desired(self) -> Desired:

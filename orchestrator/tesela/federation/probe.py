@@ -26,11 +26,12 @@ Done = Callable[[Status | None], object]
 
 async def probe(client: VoClient, instance: Instance) -> Health:
     """One pod of several may go just as it is asked, which says nothing of the others."""
-    health = await _probe_once(client, instance)
-    if health.problem and instance.pods and not health.refused:
-        await asyncio.sleep(_NEAR_SECONDS)
-        return await _probe_once(client, instance)
-    return health
+    async with client.probing:
+        health = await _probe_once(client, instance)
+        if health.problem and instance.pods and not health.refused:
+            await asyncio.sleep(_NEAR_SECONDS)
+            return await _probe_once(client, instance)
+        return health
 
 
 async def _probe_once(client: VoClient, instance: Instance) -> Health:

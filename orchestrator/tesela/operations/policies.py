@@ -4,6 +4,7 @@ import asyncio
 from pathlib import Path
 
 from tesela_services.contract.errors import BadInput, Problem
+from tesela_services.contract.fan_out import ask_each
 from tesela_services.contract.messages import Status
 from tesela_services.contract.names import CENTRE
 
@@ -34,7 +35,7 @@ async def site_statuses(
         except Problem as problem:
             missing[name] = problem.message
 
-    await asyncio.gather(*map(ask, found))
+    await ask_each(ask, found)
     return {name: status for name, status in found.items() if status}, missing
 
 

@@ -76,10 +76,14 @@ def sharing_request(
 
 
 def choose_holders(site: str, before: list[str], places: Iterable[str]) -> list[str]:
+    return by_preference(site, before, places)[:MAX_KEY_HOLDERS]
+
+
+def by_preference(site: str, before: list[str], places: Iterable[str]) -> list[str]:
     """Its own and the centre's, then those it has, then others, spread evenly over the sites."""
 
     def rank(holder: str) -> tuple[bool, bool, bytes]:
         spread = hashlib.sha256(f"{site} {holder}".encode()).digest()
         return holder not in (site, CENTRE), holder not in before, spread
 
-    return sorted(places, key=rank)[:MAX_KEY_HOLDERS]
+    return sorted(places, key=rank)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -23,6 +24,9 @@ from .cluster import outward_ports
 from .desired import Desired, Fault, Instance, Topology
 from .members import Membership
 from .routing import EVERYWHERE, LINKED, Routing, port_key
+
+# These hold connections for every site. Their memory grows in steps, since each step is a restart.
+_CONNECTED_TO_ALL, _SITES_OF_A_SIZE = ("authority", "relay"), 400
 
 
 class Facts(Model):
@@ -196,8 +200,9 @@ def _instance(me: Identity, routing: Routing, facts: Facts, spec: Spec, title: s
             settings.setdefault("proxy", place.link.proxy)
     lifetime = seconds_of(inventory.certificates.lifetime) if role == "authority" else None
     replicas, pods = _replicas(counts, spread=bool(cluster and role and RECORDS in settings))
-    if replicas.max > 1:
-        memory = Resources(memory_mb=description.resources.memory_mb * replicas.max)
+    sizes = math.ceil(len(inventory.sites) / _SITES_OF_A_SIZE) if role in _CONNECTED_TO_ALL else 1
+    if (times := replicas.max * sizes) > 1:
+        memory = Resources(memory_mb=description.resources.memory_mb * times)
         description = description.model_copy(update={"resources": memory})
     # In a JSON file a value stays inside its string, whatever it holds.
     escaped = {key: json.dumps(value)[1:-1] for key, value in values.items()}

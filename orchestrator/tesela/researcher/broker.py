@@ -14,7 +14,6 @@ from tesela_services.contract.outside_tls import outside_context
 from .address import BrokerAddress, distrust
 
 BROKER = Address(site=CENTRE, service="broker", host="", port=0)
-NO_ROUTE = (404, 405)  # 405 where the broker has `cors`
 
 
 class LoggedOut(Problem):

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import AsyncIterator, Callable, Sequence
 
-from tesela_services.contract.caller import Caller
+from tesela_services.contract.caller import NO_ROUTE, Caller
 from tesela_services.contract.clients import OntologyClient
 from tesela_services.contract.errors import BadInput, Problem, Refused
 from tesela_services.contract.names import NAME_PATTERN, Address
@@ -12,7 +12,7 @@ from tesela_services.contract.overview import OVERVIEW_PATH, Overview
 
 from ..state.logins import Login, file_of
 from .address import BrokerAddress
-from .broker import BROKER, NO_ROUTE, BearerCaller, LoggedOut
+from .broker import BROKER, BearerCaller, LoggedOut
 from .renewal import StoredTokens
 
 

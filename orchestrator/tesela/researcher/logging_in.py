@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jwt
 
+from tesela_services.contract.caller import NO_ROUTE
 from tesela_services.contract.clients import SearchClient
 from tesela_services.contract.errors import BadInput, Corrupt, Problem, Refused
 from tesela_services.contract.names import NAME_PATTERN
@@ -19,7 +20,7 @@ from tesela_services.contract.sign_in import SIGN_IN_PATH, Offer
 from ..parsing.document import decode
 from ..state.logins import Login, Renewal, file_of, known_logins
 from .address import ASK_THE_LEAD, BrokerAddress
-from .broker import BROKER, NO_ROUTE, BearerCaller, BrokerCaller, redirected
+from .broker import BROKER, BearerCaller, BrokerCaller, redirected
 from .provider import DeviceCode, Provider
 from .renewal import changing, exchange
 

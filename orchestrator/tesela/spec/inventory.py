@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from tesela_services.contract.certificates import SERVICE_LIFETIME
 from tesela_services.contract.config import HANG_SECONDS
-from tesela_services.contract.messages import MAX_KEY_HOLDERS
+from tesela_services.contract.messages import MAX_KEY_HOLDERS, MAX_SITES
 from tesela_services.contract.names import CENTRE, Role
 from tesela_services.contract.sign_in import GROUP
 
@@ -31,7 +31,6 @@ from .sign_in import People, SignIn, person_key
 from .store_address import StateAddress
 from .targets import DEFAULT_TARGET, TargetChoice, TargetOrKind
 
-MAX_SITES = 500
 MIN_CERTIFICATE_SECONDS, MAX_CERTIFICATE_DAYS = 3, 366
 MACHINE = "machine"  # stands where a service's name would, for a place's machine itself
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from aiohttp import web
 
+from ..contract.caller import NO_ROUTE
 from ..contract.clients import Client, IdentifierClient
 from ..contract.datasets.messages import (
     ROOT,
@@ -32,8 +33,6 @@ from ..runtime.web import PRINCIPAL, Route, body, note
 from .redaction import redacted
 from .reports import ask_sites
 from .sites import DEADLINE, Sites, Upstream, ask_all, user_headers
-
-_NO_ROUTE = (404, 405)
 
 
 class Datasets:
@@ -146,7 +145,7 @@ class Datasets:
                 slow = Client(self._caller, site.address).ask_slowly
                 part = await slow(Part, ROOT, freezing, headers)
             except Refused as refusal:
-                if refusal.status in _NO_ROUTE:
+                if refusal.status in NO_ROUTE:
                     raise Problem("its Tesela is too old to keep a part of a dataset") from None
                 raise
             return part.model_copy(update={"site": site.name})

@@ -1,6 +1,5 @@
 """The sites and attached archives that the broker knows, and asking them all at once."""
 
-import asyncio
 import heapq
 import itertools
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from aiohttp import web
 
 from ..contract.errors import Problem, Refused
+from ..contract.fan_out import ask_each
 from ..contract.files import Model
 from ..contract.names import CENTRE, Address, Role
 from ..runtime.access import Principal, Reader
@@ -79,7 +79,7 @@ class Sites:
         for group in groups:
             if group not in self.groups:
                 raise Refused(404, f"cannot find a group called {group[:64]}", "see the inventory")
-        awaited = self._directory.current.awaited
+        awaited = set(self._directory.current.awaited)
         grouped = {name for group in groups for name in self.groups[group]}
         pool = grouped & upstreams.keys() if groups or names else set(upstreams)
         present = (name for name in pool if upstreams[name].address.site not in awaited)
@@ -118,7 +118,7 @@ async def ask_all(
         except Problem as problem:
             missing[upstream.name] = problem.message
 
-    await asyncio.gather(*map(one, upstreams))
+    await ask_each(one, upstreams)
     return {p: answers[p] for p in upstreams if p in answers}, dict(sorted(missing.items()))
 
 

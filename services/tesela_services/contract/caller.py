@@ -32,6 +32,7 @@ CONNECT_DEADLINE = 5.0
 SILENCE_DEADLINE = 120.0
 # On each 403 of a service that can tell a deputy, which those of 0.1.0 cannot.
 KNOWS_DEPUTIES = "Tesela-Deputies"
+NO_ROUTE = (404, 405)  # from an earlier release; 405 where it has `cors`
 _STALE_CONNECTIONS = 3
 # A handshake costs more than most requests. A server keeps its end for longer than this.
 _KEEP_SECONDS = 60.0
@@ -50,6 +51,7 @@ class Endpoint(NamedTuple):
     proxy: str | None = None
     shown: str = ""  # what to call it, where its own address would mislead
     prefix: str = ""  # before each path, behind a reverse proxy
+    is_queued: bool = False  # A connection may wait its turn, and the deadline then begins again.
 
     def __str__(self) -> str:
         proxy = f" through the proxy {URL(self.proxy).host}" if self.proxy else ""
@@ -112,13 +114,15 @@ class Caller:
         With no `deadline`, a transfer may take any time but must not fall silent. After a 429 it
         asks again when it is told to, if `data` is bytes, or a function that gives the body.
         """
+        endpoint = endpoint or await self._router(to)
         time_scale, brief = self.time_scale(), deadline and deadline <= SILENCE_DEADLINE
         timeout = aiohttp.ClientTimeout(
             total=deadline and deadline * time_scale,
             connect=CONNECT_DEADLINE * time_scale,
             sock_read=None if brief else SILENCE_DEADLINE * time_scale,
         )
-        endpoint = endpoint or await self._router(to)
+        if deadline and endpoint.is_queued:
+            timeout = aiohttp.ClientTimeout(connect=timeout.total, sock_read=timeout.total)
         latest = time.monotonic() + (deadline or SILENCE_DEADLINE) * time_scale
         try:
             while True:

@@ -49,6 +49,7 @@ from .messages import (
     TokenRequest,
     TokenSelector,
     Trust,
+    TrustChange,
 )
 from .names import CENTRE, Address, Ref
 from .portal import Link, LinkRequest
@@ -152,10 +153,13 @@ class RegistryClient(Client):
     async def depart(self) -> None:
         await self.caller.send(self.to, "POST", "/v1/departures")
 
-    async def trust(self, known: str = "") -> Trust:
-        """Long-poll: answers once the version is not `known`, or after WATCH_SECONDS."""
-        path = f"/v1/trust?known={known}"
-        return await self.caller.ask(Trust, self.to, "GET", path, deadline=WATCH_SECONDS + 10)
+    async def trust(self, known: Trust | None = None) -> Trust:
+        """Long-poll: answers once it is not the `known` one, or after WATCH_SECONDS."""
+        if known is None:
+            return await self.caller.ask(Trust, self.to, "GET", "/v1/trust")
+        path, deadline = f"/v1/trust?known={known.version}&changes=1", WATCH_SECONDS + 10
+        change = await self.caller.ask(TrustChange, self.to, "GET", path, deadline=deadline)
+        return change.applied_to(known) or await self.trust()
 
     async def directory(self, known: str = "") -> Directory:
         path = f"/v1/directory?known={known}"

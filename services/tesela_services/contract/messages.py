@@ -9,9 +9,11 @@ from .files import Model, Record
 from .names import Address, Name, Ref, Role, UserRole
 from .policy import Policy
 
+MAX_SITES = 1000
 MAX_KEY_HOLDERS = 5
 MAX_TOKEN_SECONDS = 366 * 86400
 MAX_INVITATION_SECONDS = 90 * 86400
+_BY_SITE = ("revoked", "groups", "admins")  # of Trust, where each is in the order of its keys
 
 Hex = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{1,256}$")]
 
@@ -65,6 +67,36 @@ class Trust(Record):
     @property
     def version(self) -> str:
         return _version(self)
+
+
+class TrustChange(Trust):
+    """A Trust whose lists by site have only the entries that changed since an earlier one.
+
+    Sent whole to every service, they would grow with the square of the number of sites.
+    """
+
+    gone: dict[str, tuple[str, ...]] | None = None  # by list; None if this is the whole Trust
+    leads_to: str = ""  # the whole one's version
+
+    @classmethod
+    def between(cls, old: Trust, new: Trust) -> "TrustChange":
+        fields, gone = dict(new), {}
+        for name in _BY_SITE:
+            before, now = getattr(old, name), fields[name]
+            fields[name] = {key: one for key, one in now.items() if before.get(key) != one}
+            gone[name] = tuple(key for key in before if key not in now)
+        return cls(**fields, gone=gone, leads_to=new.version)
+
+    def applied_to(self, old: Trust) -> Trust | None:
+        """None if that does not give the version that was meant."""
+        fields = {name: getattr(self, name) for name in Trust.model_fields}
+        if self.gone is None:
+            return Trust(**fields)
+        for name in _BY_SITE:
+            gone = set(self.gone.get(name, ()))
+            merged = sorted((getattr(old, name) | fields[name]).items())
+            fields[name] = {key: one for key, one in merged if key not in gone}
+        return new if (new := Trust(**fields)).version == self.leads_to else None
 
 
 def _version(document: Model) -> str:

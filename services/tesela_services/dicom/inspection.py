@@ -31,8 +31,9 @@ class ObjectInfo:
 
     @property
     def indexed(self) -> Indexed:
-        found = {"attributes": self.attributes, "values": self.values, "report": self.report}
-        return Indexed.model_construct(None, **found)
+        return Indexed.model_construct(
+            attributes=self.attributes, values=self.values, report=self.report
+        )
 
 
 class Inspector:

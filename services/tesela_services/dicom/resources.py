@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 from aiohttp import web
@@ -17,6 +18,7 @@ URI_PATHS = ("/wado", f"{ROOT}/wado")
 ROOT_HEADER = "Tesela-Root"
 # In a HEAD of an instance, asks for a digest that is the same in each lossless encoding.
 CONTENT_HEADER = "Tesela-Content"
+MAX_LISTED = 3000  # characters of the sites' names in one warning
 RETRIEVE_PATHS = (
     "/studies/{study}",
     "/studies/{study}/series/{series}",
@@ -78,7 +80,14 @@ def warning(text: str) -> str:
     return f'299 tesela "{text}"'
 
 
+def _listed(names: list[str]) -> str:
+    """Clients and proxies refuse an answer whose header is too long."""
+    fitting = sum(size <= MAX_LISTED for size in accumulate(len(name) + 2 for name in names))
+    rest = len(names) - fitting
+    return ", ".join([*names[:fitting], *([f"and {rest} more"] if rest else [])])
+
+
 def site_warnings(missing: Iterable[str], withheld: Iterable[str] = ()) -> list[str]:
     """The missing sites come last, where the clients of 0.1.0 look for them."""
-    lists = {"withheld": ", ".join(sorted(withheld)), "missing": ", ".join(sorted(missing))}
+    lists = {"withheld": _listed(sorted(withheld)), "missing": _listed(sorted(missing))}
     return [warning(f"{kind} sites: {names}") for kind, names in lists.items() if names]

@@ -8,7 +8,7 @@ from typing import cast
 
 import asyncssh
 
-from ..contract.caller import CONNECT_DEADLINE, Endpoint
+from ..contract.caller import CONNECT_DEADLINE, NO_ROUTE, Endpoint
 from ..contract.clients import WATCH_SECONDS
 from ..contract.errors import Problem, Refused, Unreachable
 from ..contract.names import CENTRE, Address, Ref
@@ -101,7 +101,7 @@ class Link:
 
     async def _listen(self, endpoint: Endpoint) -> None:
         """Long-poll for the relay's address. The next request tells it what is on the disk here."""
-        caller, known = self._node.caller, ""
+        caller, known, endpoint = self._node.caller, "", endpoint._replace(is_queued=True)
         while True:
             path, deadline = f"{ADDRESS_PATH}?known={known}", WATCH_SECONDS + 10
             try:
@@ -113,7 +113,7 @@ class Link:
                     self._addresses.announce(told := RelayAddress.model_validate_json(text))
                     known = told.version
             except (Problem, ValueError) as error:
-                if isinstance(error, Refused) and error.status in (404, 405):  # a relay of 0.1.0
+                if isinstance(error, Refused) and error.status in NO_ROUTE:  # a relay of 0.1.0
                     return
                 await asyncio.sleep(_FIRST_TRY_SECONDS)
 

@@ -80,6 +80,7 @@ class Membership:
         self._vo, self._authority, self._lifetime = vo, authority, lifetime
         token_key = self._settled("token key", certificates.key_pem(certificates.new_key()))
         self.tokens = tokens.Tokens(database, vo, certificates.load_key(token_key))
+        self._parsed: tuple[bytes | None, Directory] = None, Directory()
         self._settled("directory", Directory().model_dump_json().encode())
         # The serial number of the last certificate whose host names are not on record.
         self.unrecorded_up_to = int(self._settled("host names since", b"%d" % time.time_ns()))
@@ -109,7 +110,9 @@ class Membership:
         self.tables.put(db, name, b"%d" % max(generation, self._generation(db, name)))
 
     def _directory(self, db: sqlite3.Connection) -> Directory:
-        return Directory.parse(self.tables.document(db, "directory"), _FILE)
+        if (text := self.tables.document(db, "directory")) != (parsed := self._parsed)[0]:
+            self._parsed = parsed = text, Directory.parse(text, _FILE)
+        return parsed[1]
 
     def _departed(self, db: sqlite3.Connection) -> set[str]:
         return set(json.loads(self.tables.document(db, _DEPARTED) or b"[]"))
@@ -119,7 +122,7 @@ class Membership:
             directory, departed = self._directory(db), sorted(self._departed(db))
             rotated, oldest = (self._generation(db, name) for name in (_ROTATED, _OLDEST))
             revoked, admins = (
-                {row[0]: row[1] for row in db.execute(f"SELECT * FROM {table} ORDER BY 1")}
+                {row[0]: row[1] for row in db.execute(f"SELECT * FROM {table}")}
                 for table in ("revocations", "admins")
             )
             admins |= proofs(db)
@@ -129,15 +132,15 @@ class Membership:
         self.directory, self.departed, self._rotated = directory, departed, rotated
         self.trust = Trust(
             token_key=self.tokens.public_key,
-            revoked=revoked,
+            revoked=dict(sorted(revoked.items())),
             revoked_tokens=revoked_tokens,
-            groups=self.directory.groups,
+            groups=dict(sorted(self.directory.groups.items())),
             group_templates=self.directory.group_templates,
             time_scale=self.directory.time_scale,
             certificate_seconds=int(self._lifetime.total_seconds()),
             generation=self._authority.issuer.generation,
             oldest_generation=oldest,
-            admins=admins,
+            admins=dict(sorted(admins.items())),
         )
 
     def certify(
@@ -274,7 +277,8 @@ class Membership:
 
     def _save(self, db: sqlite3.Connection, directory: Directory, awaited: set[str]) -> None:
         directory = directory.model_copy(update={"awaited": tuple(sorted(awaited))})
-        self.tables.put(db, "directory", directory.model_dump_json().encode())
+        self.tables.put(db, "directory", text := directory.model_dump_json().encode())
+        self._parsed = text, directory
 
 
 def _forget(db: sqlite3.Connection, site: str) -> None:

@@ -6,13 +6,14 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from aiohttp import web
 
 from ..contract.clients import WATCH_SECONDS
 from ..contract.errors import Problem, Refused
 from ..contract.files import Model
+from ..contract.messages import Directory, Trust, TrustChange
 from ..runtime.access import Principal
 from ..runtime.audit import Actor
 from ..runtime.node import Node
@@ -21,10 +22,19 @@ from .membership import Membership
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+D = TypeVar("D", Trust, Directory)
 
 _CHECK_SECONDS = 2.0  # between two looks for a failover, and the longest wait for one look
-_VERSIONS_KEPT = 1000
+_VERSIONS_KEPT, _TRUSTS_KEPT = 1000, 16
 _ADOPT_SECONDS = 0.05  # for the service to take up the trust that it has published
+
+
+class Edition(Generic[D]):
+    """A document with its version and its JSON, worked out once for all who ask."""
+
+    def __init__(self, content: D) -> None:
+        self.content: D = content
+        self.version, self.text = content.version, content.model_dump_json().encode()
 
 
 class Publisher:
@@ -34,7 +44,10 @@ class Publisher:
         self._heard: object = None
         self._changing, self._published = asyncio.Lock(), asyncio.Condition()
         self._next_check: asyncio.Task[bool] | None = None
-        self._had = deque(["", roster.trust.version, roster.directory.version], _VERSIONS_KEPT)
+        self.trust, self.directory = Edition(roster.trust), Edition(roster.directory)
+        self._had = deque(["", self.trust.version, self.directory.version], _VERSIONS_KEPT)
+        self._trusts = deque([self.trust], _TRUSTS_KEPT)
+        self._changes: dict[str, bytes] = {}  # by the version that they lead from
         node.on_leaving.append(self._wake)
         if self._news:
             node.repeat("following the other replicas", self._follow)
@@ -51,7 +64,12 @@ class Publisher:
     async def _refresh(self) -> None:
         roster = self._roster
         await asyncio.to_thread(roster.refresh)
-        self._had += {roster.trust.version, roster.directory.version} - {*self._had}
+        if roster.directory != self.directory.content:
+            self.directory = Edition(roster.directory)
+        if roster.trust != self.trust.content:
+            self.trust, self._changes = Edition(roster.trust), {}
+            self._trusts.append(self.trust)
+        self._had += {self.trust.version, self.directory.version} - {*self._had}
         if notice := roster.tables.notice:
             roster.tables.notice = ""
             log.error("%s", notice)
@@ -59,6 +77,15 @@ class Publisher:
             if self._news:
                 await asyncio.to_thread(self._news.tell)
         await self._wake()
+
+    def trust_since(self, known: str) -> bytes:
+        """A `TrustChange`; or the whole Trust, for one who is too far behind."""
+        if known not in self._changes:
+            if not (old := next((one for one in self._trusts if one.version == known), None)):
+                return self.trust.text
+            change = TrustChange.between(old.content, self.trust.content)
+            self._changes[known] = change.model_dump_json().encode()
+        return self._changes[known]
 
     async def _wake(self) -> None:
         async with self._published:

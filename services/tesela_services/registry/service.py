@@ -68,15 +68,17 @@ class Registry:
         node = self._node
         return await asyncio.to_thread(self._roster.certify, node.me, request, node.names)
 
-    async def trust(self, known: str = "") -> Trust:
-        await self.publisher.until(lambda: self._roster.trust.version != known)
-        return self._roster.trust
+    async def trust(self, known: Trust | None = None) -> Trust:
+        version = known.version if known else ""
+        await self.publisher.until(lambda: self.publisher.trust.version != version)
+        return self.publisher.trust.content
 
-    async def get_trust(self, request: web.Request) -> Trust:
+    async def get_trust(self, request: web.Request) -> web.Response:
         await self._note_names(request)
-        known = request.query.get("known", "")
-        await self.publisher.newer(lambda: self._roster.trust.version, known)
-        return self._roster.trust
+        known, publisher = request.query.get("known", ""), self.publisher
+        await publisher.newer(lambda: publisher.trust.version, known)
+        text = publisher.trust_since(known) if "changes" in request.query else publisher.trust.text
+        return web.Response(body=text, content_type="application/json")
 
     async def _note_names(self, request: web.Request) -> None:
         """Every member asks for the trust, so this learns the names that 0.1.0 gave out."""
@@ -92,10 +94,10 @@ class Registry:
                 except (Problem, TimeoutError):  # The trust is given with the database away, too.
                     self._noted.discard(member)
 
-    async def get_directory(self, request: web.Request) -> Directory:
-        known = request.query.get("known", "")
-        await self.publisher.newer(lambda: self._roster.directory.version, known)
-        return self._roster.directory
+    async def get_directory(self, request: web.Request) -> web.Response:
+        known, publisher = request.query.get("known", ""), self.publisher
+        await publisher.newer(lambda: publisher.directory.version, known)
+        return web.Response(body=publisher.directory.text, content_type="application/json")
 
     def _present(self) -> set[str]:
         directory = self._roster.directory

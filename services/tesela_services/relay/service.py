@@ -2,15 +2,20 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import defaultdict
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
 import asyncssh
 from aiohttp import web
 
+from ..contract.caller import DEADLINE
 from ..contract.certificates import PeerCertificate
+from ..contract.clients import WATCH_SECONDS
 from ..contract.errors import Refused
-from ..contract.names import OPERATOR, Address, Ref
+from ..contract.messages import MAX_SITES
+from ..contract.names import CENTRE, OPERATOR, Address, Ref
 from ..contract.own_services import PROPOSALS_PATH, PROPOSED, WAY_PORT, WAYS, Proposals, Proposed
 from ..contract.streams import Messages, Stream
 from ..runtime.access import certificate_of, member
@@ -20,13 +25,14 @@ from ..runtime.pipes import dial, pass_on
 from ..runtime.web import PRINCIPAL, Route
 from ..tunnel import transport
 from ..tunnel.sni_router import route_by_sni
+from .admission import Admission
 from .announcing import Announcer
 from .peers import Peers
 from .tunnels import Tunnels
 
 log = logging.getLogger(__name__)
 
-MAX_PUBLIC_CONNECTIONS = 800
+MAX_PUBLIC_CONNECTIONS = 4 * MAX_SITES  # A site keeps two, and has more when it dials again.
 _REVOCATION_SECONDS = 0.5
 _LULL_SECONDS, _LULL_DEADLINE = 0.1, 1.5
 
@@ -50,7 +56,7 @@ class _Site(asyncssh.SSHServer):
 
     def connection_requested(self, dest_host: str, dest_port: int, *ignored: object) -> Any:
         if dest_port != WAY_PORT:
-            return self._relay.inside
+            return partial(self._relay.inside, origin=self._name)
         to = self._relay.ways.get(self._name, {}).get(dest_host)
         return partial(pass_on, Address.model_validate(to)) if to else False
 
@@ -59,12 +65,21 @@ class _Site(asyncssh.SSHServer):
         return _NoSocket()
 
 
+@dataclass
+class _Held:
+    site: str
+    certificate: PeerCertificate
+    ended: asyncio.Task[None]
+
+
 class Relay:
     def __init__(self, node: Node, directory: DirectoryWatcher, tunnels: Tunnels) -> None:
         self._node, self._directory = node, directory
         self._host_key = asyncssh.generate_private_key("ssh-ed25519")
         self._public = asyncio.Semaphore(MAX_PUBLIC_CONNECTIONS)
+        self._admissions = defaultdict[str, Admission](Admission)  # by service
         self.tunnels = tunnels
+        self._held: dict[asyncssh.SSHServerConnection, _Held] = {}
         # By site and name: the centre's own services that the inventory lets it reach.
         self.ways = cast(dict[str, dict[str, object]], node.config.settings.get(WAYS, {}))
         self._proposed = Proposed.model_validate(node.config.settings.get(PROPOSED, {}))
@@ -77,9 +92,12 @@ class Relay:
     async def outside(self, reader: object, writer: asyncio.StreamWriter) -> None:
         """The public port leads to the registry, for joining, and to the relay's own routes."""
         own, registry = self._node.own_address, self._node.config.needs["registry"]
+        origin = (writer.get_extra_info("peername") or ("",))[0]
 
-        async def connect(wanted: Ref) -> Stream:
-            return await dial(own if wanted == own.ref else registry)
+        async def connect(wanted: Ref) -> Stream | None:
+            to = own if wanted == own.ref else registry
+            patience = DEADLINE * self._node.caller.time_scale()
+            return await self._admissions[to.service].dial(to, origin, reader, patience)
 
         if self._public.locked():
             writer.close()
@@ -87,20 +105,23 @@ class Relay:
         async with self._public:
             await route_by_sni(self._node.me.vo, (reader, writer), connect, default=registry.ref)
 
-    async def inside(self, reader: object, writer: object) -> None:
+    async def inside(self, reader: object, writer: object, origin: str = CENTRE) -> None:
         async with contextlib.AsyncExitStack() as stack:
-            connect = partial(self._to_member, writer, stack)
+            connect = partial(self._to_member, origin, (reader, writer), stack)
             await route_by_sni(self._node.me.vo, (reader, writer), connect)
 
     async def _to_member(
-        self, caller: object, stack: contextlib.AsyncExitStack, wanted: Ref
+        self, origin: str, caller: Stream, stack: contextlib.AsyncExitStack, wanted: Ref
     ) -> Stream | None:
         found = self._directory.members.get(wanted)
         if found is None or found.role in ("index", "database", "link", "relay"):
             return None
+        if found.role == "authority":
+            admission = self._admissions[found.service]
+            return await admission.dial(found, origin, caller[0], WATCH_SECONDS)
         if not found.linked:
             return await dial(found)
-        return await self.tunnels.open(wanted.site, caller, stack)
+        return await self.tunnels.open(wanted.site, caller[1], stack)
 
     async def renewed(self, request: web.Request) -> None:
         caller, connection = request[PRINCIPAL].member, request.get_extra_info("ssl_object")
@@ -135,23 +156,36 @@ class Relay:
         messages: Messages,
     ) -> None:
         log.info("%s has connected", site)
+        ended = asyncio.create_task(connection.wait_closed())
+        self._held[connection] = _Held(site, certificate, ended)
         try:
-            while not (connection.is_closed() or self._node.is_leaving):
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(connection.wait_closed(), _REVOCATION_SECONDS)
-                latest = self.tunnels.renewed.get(site, certificate)
-                if latest.key == certificate.key and latest.serial > certificate.serial:
-                    certificate = latest
-                self._node.trust.holder_of(certificate)
+            if not self._node.is_leaving:
+                await asyncio.wait([ended])
             if not (connection.is_closed() or self._node.stopping):
                 await _lull(messages)
-        except Refused as refusal:
-            log.warning("%s", refusal.message)
         finally:
+            del self._held[connection]
             connection.abort()
             if self.tunnels.own.get(site) is connection:
                 del self.tunnels.own[site]
                 log.info("%s has gone", site)
+
+    async def check_links(self) -> None:
+        """End the tunnels of those that are revoked or have expired."""
+        await asyncio.sleep(_REVOCATION_SECONDS)
+        for connection, held in self._held.items():
+            latest = self.tunnels.renewed.get(held.site, held.certificate)
+            if latest.key == held.certificate.key and latest.serial > held.certificate.serial:
+                held.certificate = latest
+            try:
+                self._node.trust.holder_of(held.certificate)
+            except Refused as refusal:
+                log.warning("%s", refusal.message)
+                connection.abort()
+
+    async def let_go(self) -> None:
+        for held in self._held.values():
+            held.ended.cancel()
 
 
 async def _lull(messages: Messages) -> None:
@@ -167,6 +201,8 @@ async def main(node: Node) -> None:
     relay = Relay(node, directory, tunnels)
     routes = [*tunnels.routes(), *Announcer(node, peers, tunnels.own).routes()]
     await peers.join(routes)
+    node.repeat("checking the links' certificates", relay.check_links)
+    node.on_leaving.append(relay.let_go)
     node.wind_down = tunnels.is_passing
     node.streams |= {"tunnel": relay.outside, "inner": relay.inside}
     await node.serve(

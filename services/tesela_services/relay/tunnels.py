@@ -103,7 +103,8 @@ class Tunnels:
 
     async def _through_own(self, site: str) -> Stream:
         deadline = CONNECT_DEADLINE * self._node.caller.time_scale()
-        return await asyncio.wait_for(self.own[site].open_connection(*transport.INBOUND), deadline)
+        opening = self.own[site].open_connection(*transport.INBOUND, **transport.BULK)
+        return await asyncio.wait_for(opening, deadline)
 
     async def _find(self, site: str) -> Peer | None:
         async with contextlib.aclosing(self._peers.ask(_Held, _PATH)) as answers:

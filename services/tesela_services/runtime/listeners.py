@@ -68,7 +68,7 @@ class Listeners:
         shared = None if early else self._shared.get(name)
         listener = shared or bound(host, self._config.ports[name], early)
         if name in self._streams:
-            return await asyncio.start_server(self._streams[name], sock=listener)
+            return await asyncio.start_server(self._streams[name], sock=listener, backlog=1024)
         return await self._https(listener)
 
 

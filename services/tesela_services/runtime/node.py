@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import random
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -142,7 +143,10 @@ class Node:
             raise Unreachable(
                 f"cannot reach {to}: it is behind a link that this site no longer has"
             )
-        return Endpoint(via.host, via.port, shown="" if via is to else "the far end of the link")
+        if via is to:
+            return Endpoint(to.host, to.port)
+        is_queued = to == self.config.needs.get("registry")  # by the relay
+        return Endpoint(via.host, via.port, shown="the far end of the link", is_queued=is_queued)
 
     @property
     def own_address(self) -> Address:
@@ -168,7 +172,7 @@ class Node:
                         said = describe(error)
                         log.warning("%s: %s", what, said, exc_info=not isinstance(error, Problem))
                     pause = min(pause * 2 + 0.05, 2.0)
-                    await asyncio.sleep(pause)
+                    await asyncio.sleep(pause * random.uniform(0.5, 1))  # or all would come at once
 
         self._tasks.append(asyncio.create_task(loop()))
 

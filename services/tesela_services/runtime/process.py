@@ -17,6 +17,7 @@ from ..contract.config import CONFIG, DRAIN_VARIABLE, ServiceConfig
 from ..contract.errors import Problem
 from ..contract.files import anchor
 from . import logs
+from .asyncio_internals import share_tls_buffers
 from .database import checkpoint_all
 from .lookups import detach_lookups
 from .node import Node
@@ -42,6 +43,7 @@ def run(main: Main) -> NoReturn:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     allow_many_files()
     _reuse_large_buffers()
+    share_tls_buffers()
     sys.exit(_status_of(partial(_begin, main, anchor(Path.cwd()))))
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 
 from ..contract.clients import Client
+from ..contract.fan_out import ask_each
 from ..contract.messages import Directory, Sharing
 from ..contract.names import Address
 from .node import Node
@@ -20,8 +21,8 @@ def _answering(
 
     async def ask() -> dict[str, float]:
         them = asked()
-        alive = (Client(node.caller, one).is_alive(_SECONDS) for one in them.values())
-        return dict(zip(them, map(float, await asyncio.gather(*alive)), strict=True))
+        alive = await ask_each(lambda to: Client(node.caller, to).is_alive(_SECONDS), them.values())
+        return dict(zip(them, map(float, alive), strict=True))
 
     return lambda: asyncio.run_coroutine_threadsafe(ask(), loop).result()
 

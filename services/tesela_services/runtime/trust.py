@@ -33,7 +33,7 @@ class Registrar(Protocol):
 
     async def renew(self, request: str) -> str: ...
 
-    async def trust(self, known: str = "") -> Trust: ...
+    async def trust(self, known: Trust | None = None) -> Trust: ...
 
 
 class TrustStore:
@@ -135,7 +135,7 @@ class TrustStore:
 
     async def watch(self, registrar: Registrar) -> None:
         try:
-            trust = await registrar.trust(self._trust.version)
+            trust = await registrar.trust(self._trust)
         except Refused as refusal:
             if refusal.status == 403:
                 # The next start asks the operator for a new certificate.

@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import AsyncIterator
 
+from tesela_services.contract.caller import NO_ROUTE
 from tesela_services.contract.datasets.client import DatasetsClient
 from tesela_services.contract.datasets.messages import Dataset, Listing, Order, checked_reference
 from tesela_services.contract.errors import BadInput, Problem, Refused
 from tesela_services.contract.names import CENTRE
 
-from ...researcher.broker import NO_ROUTE
 from ..reader import Reader
 from ..search import blaming_input
 

@@ -6,17 +6,24 @@ from functools import cached_property
 
 from tesela_services.contract.clients import KeyServerClient
 from tesela_services.contract.errors import Problem
-from tesela_services.contract.messages import KeySplit, Status
+from tesela_services.contract.messages import MAX_KEY_HOLDERS, KeySplit, Sharing, Status
 from tesela_services.contract.names import CENTRE, Ref
 
 from ...federation.client import VoClient
 from ...federation.probe import Done, await_status
 from ...planning.desired import Desired, Instance
-from ...planning.key_sharing import HeldShares, KeyPolicy, present_holders, sharing_request
+from ...planning.key_sharing import (
+    HeldShares,
+    KeyPolicy,
+    by_preference,
+    present_holders,
+    sharing_request,
+)
 from ...planning.observed import Observed, awaited, departed, held_shares, statuses_of
 from ...planning.routing import through_link
 
 LINK_SECONDS = 20
+_ASKED_AT_ONCE = 16
 _REDIAL_SECONDS = 4  # what a joined site's link takes to find a relay that has restarted
 
 
@@ -76,7 +83,7 @@ class KeySharing:
         linking = self._statuses.get(link.ref) if link else None
         if status is None or (linking and linking.trouble):
             return self._do_without(site, held, linking.trouble if linking else "")
-        policy, held = await self._policy(site)
+        policy, held = await self._policy(site, status)
         renewed = status.lacks_own_part and not self._desired.is_lead
         if order := sharing_request(policy, status.sharing, held, rotate=renewed):
             await self._client.storage(archive.site).share_key(order)
@@ -87,14 +94,14 @@ class KeySharing:
         if status is None or status.sharing is None:
             why = "it has none yet" if status else "its storage does not answer"
             raise Problem(f"cannot rotate the key of {site}: {why}", "run `tesela up` first")
-        policy, held = await self._policy(site)
+        policy, held = await self._policy(site, status)
         order = sharing_request(policy, status.sharing, held, rotate=True)
         assert order is not None
         return await self._client.storage(archive.site).share_key(order)
 
-    async def _policy(self, site: str) -> tuple[KeyPolicy, HeldShares]:
+    async def _policy(self, site: str, status: Status) -> tuple[KeyPolicy, HeldShares]:
         if not self._desired.is_lead:
-            return await self._as_its_admin_sees(site)
+            return await self._as_its_admin_sees(site, status.sharing)
         return self._desired.key_policy(site), await self._survey
 
     def _do_without(self, site: str, held: HeldShares, trouble: str) -> None:
@@ -116,17 +123,24 @@ class KeySharing:
                 "try again when it is back; until then no site that may hold its key is removed",
             )
 
-    async def _as_its_admin_sees(self, site: str) -> tuple[KeyPolicy, HeldShares]:
+    async def _as_its_admin_sees(
+        self, site: str, sharing: Sharing | None
+    ) -> tuple[KeyPolicy, HeldShares]:
+        """It asks the key servers in the order of preference, until enough have answered."""
         directory = await self._client.registry.directory()
         servers = {m.site: through_link(m) for m in directory.members if m.role == "key-holder"}
-        held = {}
+        held: dict[str, frozenset[str]] = {}
 
         async def ask(holder: str) -> None:
             with contextlib.suppress(Problem):
                 server = KeyServerClient(self._client.caller, servers[holder])
                 held[holder] = frozenset(await server.held_for(site))
 
-        await asyncio.gather(*map(ask, servers.keys() - (set(directory.awaited) - {site})))
+        before = [holder.site for holder in sharing.holders] if sharing else []
+        rest = by_preference(site, before, servers.keys() - (set(directory.awaited) - {site}))
+        while rest and len(held) < MAX_KEY_HOLDERS:
+            await asyncio.gather(*map(ask, rest[:_ASKED_AT_ONCE]))
+            del rest[:_ASKED_AT_ONCE]
         return KeyPolicy(site, directory.threshold, servers), held
 
 
