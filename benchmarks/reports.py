@@ -200,14 +200,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=size, default="9000/1000", metavar="REPORTS/PATIENTS")
     parser.add_argument("--large", type=size, default="500000/10000", metavar="REPORTS/PATIENTS")
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--runs", type=int, default=21)
     args = parser.parse_args()
     values = statistics.mean(len(report.facts) for *_, report, _ in generated(args.small))
     print(f"{os.cpu_count()} cores; {values:.0f} values a report; medians of {args.runs} runs")
     sizes = {"small": args.small, "large": args.large}
-    found = measure({f"{e}-{n}": (e, sizes[n]) for n in sizes for e in ENGINES}, args.runs)
+    found = measure({f"{e}-{n}": (e, sizes[n]) for n in sizes for e in args.engines}, args.runs)
     print(f"{'':55} {args.small!s:>11} {args.large!s:>11}  ratio")
-    for name, title in product(ENGINES, QUERIES):
+    for name, title in product(args.engines, QUERIES):
         less, more = (found[f"{name}-{one}", title] for one in sizes)
         print(f"{name:7} {title:47} {less:8.1f} ms {more:8.1f} ms  {more / less:5.2f}")
 

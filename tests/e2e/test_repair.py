@@ -8,7 +8,8 @@ import time
 
 import pytest
 
-from harness import ROOT, eventually, lacking, running, tool
+from disks import require_disks
+from harness import ROOT, eventually, running
 from samples import dataset, saved, stow
 from workloads import watching
 
@@ -67,9 +68,8 @@ def test_watch_repairs_what_nothing_else_would_and_leaves_faults_and_down_alone(
 
 
 def test_nothing_that_was_acknowledged_is_lost_in_a_short_run_of_faults():
-    if subprocess.run([tool("unshare", "util-linux"), "-rm", "true"]).returncode:
-        lacking("this user may not make a mount namespace")
-    command = [sys.executable, ROOT / "benchmarks/faults.py", "--faults=10", "--seed=7"]
+    require_disks()
+    command = [sys.executable, ROOT / "benchmarks/faults.py", "--faults=20", "--seed=7"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "lost or changed: 0" in done.stdout and "silent gaps: 0" in done.stdout
+    assert all(f"{what}: 0" in done.stdout for what in ("changed", "came back", "silent gaps"))
