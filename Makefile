@@ -8,13 +8,22 @@ RUNNABLE := $(VENV)/.runnable
 READY := $(VENV)/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-fast test-long lint bench install
+PYTEST := $(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
+# What `make test` runs: every layer once, within ten minutes on a new machine.
+CORE := tests/unit tests/contract/test_backend.py tests/contract/test_engine.py \
+	tests/e2e/test_demo.py tests/e2e/test_trust.py tests/e2e/test_joined_site.py \
+	tests/e2e/test_deletion.py tests/e2e/test_storage_model.py
+
+.PHONY: demo test test-fast test-rest test-long lint bench install
 
 demo: $(RUNNABLE)
 	@$(BIN)/tesela demo
 
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) $(CORE)
+
+test-rest: $(READY)
+	$(PYTEST) $(addprefix --ignore=,$(CORE))
 
 test-fast: $(READY)
 	$(BIN)/pytest -q -n 2 tests/unit
@@ -32,7 +41,9 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/thousand.py
 	$(BIN)/python benchmarks/orthanc.py
+	$(BIN)/python benchmarks/relay.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/names.py
 	$(BIN)/python benchmarks/stores.py
@@ -40,7 +51,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/containers.py
 	$(BIN)/python benchmarks/kubernetes_up.py
-	$(BIN)/python benchmarks/faults.py
+	for seed in 1 2 3 4 5 6 7 8; do $(BIN)/python benchmarks/faults.py --seed $$seed || exit; done
 	$(BIN)/python benchmarks/guests.py
 	$(BIN)/python benchmarks/reports.py
 	$(BIN)/python benchmarks/datasets.py
