@@ -246,10 +246,16 @@ class Catalogue:
         return count, time.time() - stored if stored else 0.0
 
     def confirm(self, position: int) -> None:
-        self._database.rows(
-            "UPDATE journal SET attributes = NULL WHERE attributes IS NOT NULL AND position <= ?",
-            position,
-        )
+        taken = "WHERE attributes IS NOT NULL AND position <= ?"
+        if self.is_shared:
+            self._database.rows(f"UPDATE journal SET attributes = NULL {taken}", position)
+            return
+        # SQLite merges pages only after a deletion. A line that shrank would keep one to itself.
+        with self._database.transaction() as db:
+            lines = db.execute(f"SELECT position, instance FROM journal {taken}", [position])
+            kept = list(map(tuple, lines))
+            db.execute(f"DELETE FROM journal {taken}", [position])
+            db.executemany("INSERT INTO journal VALUES (?, ?, NULL)", kept)
 
 
 def _opened(records: Records, opening: Lock, key: bytes | None) -> Database:
