@@ -213,6 +213,7 @@ def main():
             return campaign(folder, disks, options)
         except BaseException:
             subprocess.run([TESELA, "status"])
+            subprocess.run([TESELA, "scrub"])
             for place in ("centre", *SITES):
                 subprocess.run([TESELA, "logs", place])
             raise

@@ -29,7 +29,7 @@ class Disks:
         _run("mkfs.ext4", "-q", "-m0", "-Enodiscard", image)
         aside = at.rename(at.with_name("aside"))
         at.mkdir(0o700)
-        _run("mount", "-oloop", image, at)
+        _run("mount", "-oloop,noinit_itable", image, at)
         self._mounted[at] = image
         _run("cp", "-a", f"{aside}/.", at)
         _run("rm", "-r", aside)
@@ -44,7 +44,7 @@ class Disks:
                 time.sleep(0.02)
         self.unmount()
         for at, image in self._mounted.items():
-            _run("mount", "-oloop", image.with_suffix(".cut").replace(image), at)
+            _run("mount", "-oloop,noinit_itable", image.with_suffix(".cut").replace(image), at)
 
     def unmount(self):
         for at in reversed(self._mounted):

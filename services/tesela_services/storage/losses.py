@@ -1,5 +1,6 @@
 """The catalogue's table of objects that were found missing or damaged."""
 
+from ..contract.probes import is_probe
 from ..runtime.vault import Kept
 from .entries import ENTRY, Entry, upsert
 
@@ -14,7 +15,9 @@ class Losses:
         self._database = database
 
     def note(self, entry: Entry) -> None:
-        self._database.rows(upsert("losses", "instance", "eouid"), entry.instance, entry.eouid)
+        """A probe whose deletion was cut short is no loss, and is cleared away in time."""
+        if not is_probe(entry.study):
+            self._database.rows(upsert("losses", "instance", "eouid"), entry.instance, entry.eouid)
 
     def clear(self, entry: Entry) -> None:
         self._database.rows("DELETE FROM losses WHERE instance = ?", entry.instance)
