@@ -6,35 +6,47 @@ from datetime import UTC, datetime
 
 import pytest
 
-from harness import Vo
-from port_blocks import fixed_ports
-from released import ANSWERS, BACKUP, NAME, PASSPHRASE, RELEASES, STATE, answers, trail
-from samples import dataset, encoded, path_of, stow, wado
+import released
+from harness import eventually
+from released import NAME, RELEASES, answers, later_answers, trail
+from samples import dataset, encoded, path_of, saved, stow, wado
 
 # They take turns at the stored ports, so a second worker would only wait.
 pytestmark = pytest.mark.xdist_group("released")
 
 
-def unpack_state(vo, release):
-    with tarfile.open(release / STATE) as archive:
-        archive.extractall(vo.home, filter="data")
-    vo.run("up", "--vo", NAME, "--yes")
+def unpack_state(release, vo, hospital, database, s3):
+    if hospital:
+        released.fill_servers(release, database, s3)
+    for machine, name in ((vo, released.STATE), (hospital, released.JOINED_STATE)):
+        if machine:
+            with tarfile.open(release / name) as archive:
+                archive.extractall(machine.home, filter="data")
+            machine.run("up", "--vo", NAME, "--yes")
 
 
-def restore_backup(vo, release):
-    vo.env["TESELA_PASSPHRASE"] = PASSPHRASE
-    vo.run("restore", release / BACKUP, "--yes")
+def restore_backup(release, vo, hospital, database, s3):
+    vo.run("restore", release / released.BACKUP, "--yes")
+    if hospital:
+        hospital.run("restore", release / released.JOINED_BACKUP, "--yes")
 
 
 @pytest.mark.parametrize("bring_back", [unpack_state, restore_backup])
 @pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda path: path.name)
 def test_it_answers_as_it_did_and_goes_on_working(tmp_path, release, bring_back):
-    stored = json.loads((release / ANSWERS).read_text(encoding="utf-8"))
-    with fixed_ports(), Vo(tmp_path, NAME) as vo:
-        bring_back(vo, release)
+    stored = json.loads((release / released.ANSWERS).read_text(encoding="utf-8"))
+    with released.surroundings(tmp_path, "later" in stored) as (vo, hospital, *servers):
+        bring_back(release, vo, hospital, *servers)
 
+        eventually(lambda: vo.run("find", status=None).returncode == 0)
         assert answers(vo) == stored["answers"]
-        assert sum(vo.json("scrub")["checked"].values()) == len(stored["answers"]["objects"])
+        scrubs = (machine.json("scrub")["checked"] for machine in (vo, hospital) if machine)
+        assert sum(sum(one.values()) for one in scrubs) == len(stored["answers"]["objects"])
+        if hospital:
+            assert later_answers(vo, hospital) == stored["later"]
+            erased = saved(hospital.folder, dataset(PatientID=released.ERASED))
+            refusal = hospital.run("store", "--site", "north", erased, status=1)
+            assert "takes no objects of its patient" in refusal.stdout + refusal.stderr
         now = trail(vo)
         assert [event for event in stored["trail"] if event not in now] == []
 

@@ -44,8 +44,9 @@ class S3Server:
 
     credentials = "tester:not-a-real-secret"
 
-    def __init__(self):
-        self.bucket, self.port, self._listener = f"images-{uuid.uuid4().hex[:8]}", free_port(), None
+    def __init__(self, bucket=None, port=None):
+        self.bucket, self.port = bucket or f"images-{uuid.uuid4().hex[:8]}", port or free_port()
+        self._listener = None
         self.requests = []  # the method of each
         self.failures = []  # a status and a body for each of the next requests
         self._app, self.moto = _app_for("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
@@ -57,6 +58,9 @@ class S3Server:
 
     def keys(self):
         return sorted(self.held.keys)
+
+    def get(self, path):
+        return self.moto.get_object(self.bucket, path).value
 
     def put(self, path, content):
         self.moto.put_object(self.bucket, path, content)
@@ -100,11 +104,12 @@ class S3Server:
 
 
 @contextlib.contextmanager
-def s3_server():
-    (server := S3Server()).start()
+def s3_server(bucket=None, port=None):
+    (server := S3Server(bucket, port)).start()
     try:
         yield server
     finally:
         server.stop()
         for key in list(server.held.keys):
             server.moto.delete_object(server.bucket, key)
+        server.moto.delete_bucket(server.bucket)  # unless it keeps versions

@@ -68,6 +68,14 @@ class Database:
         command = [f"{self._programs}/psql", "-XAt", self.url, "-c", sql]
         return subprocess.run(command, capture_output=True, text=True)
 
+    def dump(self):
+        command = [f"{self._programs}/pg_dump", "--no-owner", self.url]
+        return subprocess.check_output(command)
+
+    def load(self, dump):
+        command = [f"{self._programs}/psql", "-Xq", "-vON_ERROR_STOP=1", self.url]
+        subprocess.run(command, input=dump, check=True, stdout=subprocess.DEVNULL)
+
     def run(self, sql):
         done = self._psql(sql)
         assert done.returncode == 0, done.stderr

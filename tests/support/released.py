@@ -3,7 +3,9 @@
 `python tests/support/released.py` adds this version's folder. Its keys protect nothing.
 """
 
+import contextlib
 import hashlib
+import io
 import json
 import os
 import sys
@@ -11,23 +13,75 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from buckets import s3_server
+from cohorts import manifest_in, query_file
+from databases import postgresql
 from harness import ROOT, Vo, eventually
-from port_blocks import FIXED, fixed_ports
-from samples import dataset, encoded, path_of, stow, wado
+from hospitals import invite
+from port_blocks import fixed_ports
+from samples import dataset, encoded, path_of, saved, stow, wado
 from tesela_services import __version__
 
 RELEASES = ROOT / "tests/releases"
 NAME, PASSPHRASE = "released", "this protects nothing"
 STATE, BACKUP, ANSWERS = "state.tar.xz", "vo.backup", "answers.json"
+# Since 0.2.0: a joined site's own, and what PostgreSQL and the bucket held.
+JOINED_STATE, JOINED_BACKUP, SERVERS = "joined.tar.xz", "joined.backup", "servers.tar.xz"
+ERASED = "ERASED-1"
 
+# Shares of `port_blocks.FIXED`.
+_LEAD_PORTS, _JOINED_PORTS, _S3_PORT = "19000-19079", "19080-19098", 19099
+_BUCKET, _DUMP, _DATASET = "released", "postgresql.sql", "everything"
+_S3 = f"{{endpoint: 'http://127.0.0.1:{_S3_PORT}', bucket: {_BUCKET}, credentials_env: S3_LOGIN}}"
+_POLICY = "{deidentify: {}, encrypt_index: true, access: {users: {eva: counts}}}"
 _SITES = {
     "plain": "{}",
     "packed": "{storage: {backend: hdf5}, indexer: {engine: tantivy}}",
     "graph": "{indexer: {engine: graph}}",
+    "database": "{storage: {backend: postgresql}, indexer: {engine: postgresql}, "
+    "postgresql: {url_env: DATABASE, records: true}}",
+    "bucket": f"{{storage: {{backend: s3, s3: {_S3}}}}}",
 }
 # Services' certificates have expired when it is opened, however soon that is.
 _SETTINGS = "templates: [breast]\ncertificates: {lifetime: 2m}"
-_NOT_STORED = ("*.log", "*.zip", "*-shm", "process.json", "supervisor.json")
+_NOT_STORED = (".reserve", "*.log", "*.zip", "*-shm", "process.json", "supervisor.json")
+
+
+@contextlib.contextmanager
+def surroundings(folder, is_joined=True):
+    """Yields the lead's machine, the joined site's, PostgreSQL and a bucket, all empty."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(fixed_ports())
+        secrets, hospital, database, s3 = {"TESELA_PASSPHRASE": PASSPHRASE}, None, None, None
+        if is_joined:
+            database = stack.enter_context(postgresql())
+            s3 = stack.enter_context(s3_server(_BUCKET, _S3_PORT))
+            secrets |= {"DATABASE": database.url, "S3_LOGIN": s3.credentials}
+            (folder / "hospital").mkdir()
+            hospital = stack.enter_context(Vo(folder / "hospital", NAME))
+            hospital.env |= secrets
+        (vo := stack.enter_context(Vo(folder, NAME))).env |= secrets
+        yield vo, hospital, database, s3
+
+
+def fill_servers(release, database, s3):
+    with tarfile.open(release / SERVERS) as archive:
+        for member in archive:
+            content = archive.extractfile(member).read()
+            database.load(content) if member.name == _DUMP else s3.put(member.name, content)
+
+
+def later_answers(vo, hospital):
+    """Of what 0.1.0 did not have."""
+    vo.run("dataset", "get", _DATASET, "--out", copy := Path(tempfile.mkdtemp(dir=vo.folder)))
+    vo.run("dataset", "verify", copy)
+    objects = manifest_in(copy)["objects"]
+    policy = hospital.places()["north"]["policy"]
+    return {
+        "dataset": sorted([one["site"], one["sop_instance_uid"], one["sha256"]] for one in objects),
+        "policy": [bool(policy["deidentify"]), policy["encrypt_index"], policy["access"]["users"]],
+        "pseudonyms": sorted(one["patient_id"] for one in hospital.json("find")["studies"]),
+    }
 
 
 def answers(vo):
@@ -91,22 +145,48 @@ def _anonymous(member):
     return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
 
 
+def _join(vo, hospital):
+    """A site that de-identifies and encrypts its index, with one patient and one who is erased."""
+    (policy := hospital.folder / "policy.yaml").write_text(_POLICY)
+    hospital.run("join", invite(vo, "north"), "--policy", policy)
+    vo.run("up")
+    sent = (dataset(PatientID=one, BurnedInAnnotation="NO") for one in ("KEPT-1", ERASED))
+    hospital.run("store", "--site", "north", *(saved(hospital.folder, one) for one in sent))
+    hospital.run("erase", "--site", "north", "--patient-id", ERASED, "--yes")
+
+
+def _pack(path, files):
+    with tarfile.open(path, "w:xz") as archive:
+        for name, content in files.items():
+            (member := tarfile.TarInfo(name)).size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+
+
 def make(folder):
-    with tempfile.TemporaryDirectory() as scratch, fixed_ports(), Vo(Path(scratch), NAME) as vo:
-        vo.env |= {"TESELA_PORTS": FIXED, "TESELA_PASSPHRASE": PASSPHRASE}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        surroundings(Path(scratch)) as (vo, hospital, database, s3),
+    ):
+        vo.env["TESELA_PORTS"], hospital.env["TESELA_PORTS"] = _LEAD_PORTS, _JOINED_PORTS
         vo.up(*(f"{site}: {keys}" for site, keys in _SITES.items()), extra=_SETTINGS)
         _fill(vo)
+        _join(vo, hospital)
+        vo.run("dataset", "create", _DATASET, query_file(vo, "studies: {Modality: CT}"))
         tokens = {
             user: vo.json("token", "--user", user, "--expires", "365d")
             for user in ("kept", "revoked")
         }
         vo.run("token", "revoke", "--user", "revoked")
-        stored = {"answers": answers(vo), "tokens": tokens, "trail": trail(vo)}
+        stored = {"answers": answers(vo), "later": later_answers(vo, hospital)}
+        stored |= {"tokens": tokens, "trail": trail(vo)}
         folder.mkdir(parents=True)
+        hospital.run("backup", folder / JOINED_BACKUP)
         vo.run("backup", folder / BACKUP)
-        vo.run("down")
-        with tarfile.open(folder / STATE, "w:xz") as archive:
-            archive.add(vo.state, NAME, filter=_anonymous)
+        for machine, name in ((hospital, JOINED_STATE), (vo, STATE)):
+            machine.run("down")
+            with tarfile.open(folder / name, "w:xz") as archive:
+                archive.add(machine.state, NAME, filter=_anonymous)
+        _pack(folder / SERVERS, {_DUMP: database.dump()} | {key: s3.get(key) for key in s3.keys()})  # noqa: SIM118
         (folder / ANSWERS).write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n")
 
 
