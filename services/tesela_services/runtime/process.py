@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
 import logging
 import os
 import resource
@@ -16,7 +15,7 @@ from typing import Any, NoReturn
 from ..contract.config import CONFIG, DRAIN_VARIABLE, ServiceConfig
 from ..contract.errors import Problem
 from ..contract.files import anchor
-from . import logs
+from . import logs, memory
 from .asyncio_internals import share_tls_buffers
 from .database import checkpoint_all
 from .lookups import detach_lookups
@@ -32,7 +31,6 @@ Main = Callable[[Node], Coroutine[Any, Any, None]]
 LINGER_SECONDS = 5.0
 _MAX_FILES = 1 << 16
 _MAX_FILES_ON_MACOS = 10240  # It may refuse more, though its hard limit is infinite.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def run(main: Main) -> NoReturn:
@@ -42,7 +40,7 @@ def run(main: Main) -> NoReturn:
     # A core file would put the site's key and images on the disk in the clear.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     allow_many_files()
-    _reuse_large_buffers()
+    memory.reuse_large_buffers()
     share_tls_buffers()
     sys.exit(_status_of(partial(_begin, main, anchor(Path.cwd()))))
 
@@ -55,13 +53,6 @@ def allow_many_files() -> None:
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
             return
-
-
-def _reuse_large_buffers() -> None:
-    """Keep large buffers in the heap. glibc would mmap each, which costs more than filling it."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
 
 
 def _status_of(work: Callable[[], int]) -> int:
@@ -98,6 +89,7 @@ async def _serve(main: Main, home: Path, config: ServiceConfig, replica: Replica
     loop, node = asyncio.get_running_loop(), Node(home, config, replica)
     detach_lookups(loop)
     fed = asyncio.create_task(Watchdog(config.hang_seconds).keep_fed())
+    trimming = asyncio.create_task(memory.give_back_when_idle())
     task = asyncio.create_task(main(node))
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, task.cancel)
@@ -112,6 +104,7 @@ async def _serve(main: Main, home: Path, config: ServiceConfig, replica: Replica
         await task
     finally:
         fed.cancel()
+        trimming.cancel()
     return 0
 
 

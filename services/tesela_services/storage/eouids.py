@@ -3,6 +3,7 @@
 import asyncio
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from ..contract.clients import IdentifierClient
 from ..contract.errors import Refused
@@ -13,6 +14,7 @@ from ..runtime.records import Records
 _BLOCK = 10**9
 # Identifiers are written off on disk this many at a time, so a crash skips some and repeats none.
 _STRIDE = 10_000
+_PAGE = 1000  # of names that are looked up at once
 # Skipped after a change of server, which may have lost the last strides that were written off.
 _LEAP = 100 * _STRIDE
 
@@ -53,8 +55,11 @@ class Eouids:
         with self._own:
             while (eouid := next(self._stride, None)) is None:
                 with self._lock:
-                    names = self._next_stride()
-                self._stride = iter(() if self._in_use(names) else names)
+                    root, numbers = self._next_stride()
+                name = partial("{}.{}".format, root)
+                pages = (numbers[at : at + _PAGE] for at in range(0, _STRIDE, _PAGE))
+                is_used = any(self._in_use(list(map(name, page))) for page in pages)
+                self._stride = map(name, () if is_used else numbers)
             return eouid
 
     def skip(self) -> None:
@@ -62,7 +67,7 @@ class Eouids:
         with self._own:
             self._stride = iter(())
 
-    def _next_stride(self) -> list[str]:
+    def _next_stride(self) -> tuple[str, range]:
         lease = self._file.load_if_whole(self._kind)
         if isinstance(lease, _SharedLease) and lease.server != (server := self._server()):
             leapt = lease.written_off + _LEAP
@@ -70,5 +75,5 @@ class Eouids:
         if lease is None or lease.written_off + _STRIDE > lease.block.count:
             raise Refused(503, "this site has leased no identifiers", "run `tesela up`")
         self._file.save(lease.model_copy(update={"written_off": lease.written_off + _STRIDE}))
-        root, first = lease.block.root, lease.block.first + lease.written_off
-        return [f"{root}.{number}" for number in range(first, first + _STRIDE)]
+        first = lease.block.first + lease.written_off
+        return lease.block.root, range(first, first + _STRIDE)

@@ -31,6 +31,7 @@ from .units import Process, Unit
 
 MAX_PAUSE = 30.0
 MAX_LOG = 16 << 20
+_RUNTIME = "tesela_services.runtime.process"
 _STEADY_SECONDS = 10.0  # a service that ran this long is not in a crash loop
 _LOOK = 1.0  # for whether the folder has been moved
 _TICK = 0.5  # for processes that are not our children, whose end sends no signal
@@ -237,6 +238,7 @@ def _preload(module: str) -> None:
     gc.disable()
     with contextlib.suppress(Exception):  # The service then says why, in its own log.
         importlib.import_module(f"{module}.service")
+        importlib.import_module(_RUNTIME)
     models = [Model]
     while models:
         models += (model := models.pop()).__subclasses__()
@@ -252,7 +254,7 @@ def main() -> None:
     sys.modules["requests"] = None  # type: ignore[assignment]
     if not (arguments := sys.argv[1:]):
         import_aiohttp()
-        importlib.import_module("tesela_services.runtime.node")
+        importlib.import_module(_RUNTIME)
         arguments = preload.await_work()
     folder, vo, label, software, *modules = arguments
     root, os.environ[units.OWNER_VARIABLE] = Path(folder), label
