@@ -32,8 +32,6 @@ from traffic import Traffic
 sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from disks import Disks, filled
 
-sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
-
 SITES = ("north", "south", "east")
 HANG_SECONDS, FAULT_SECONDS = 4, 0.7
 INVENTORY = {

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from dicomweb import Archive, bodies, own_site
-from slices import FIRST_STUDY, OTHER_STUDIES, Slices, frame_of, instance_of, study_of
+from slices import FIRST_STUDY, OTHER_STUDIES, ROOT, Slices, frame_of, instance_of, study_of
 from timing import Stopwatch, require, scratch
 
 from peers import Orthanc, dcmtk  # isort: skip
@@ -116,10 +116,25 @@ class Contest:
             count = sum(map(matches, studies))
             title = f"search of {len(studies):,} studies for {title}: {count} found"
             self._ask(title, f"/studies?{query}", count, runs)
-        path = f"/studies/{study_of(0).uid}/metadata"
-        self._ask(f"metadata of {FIRST_STUDY} slices", path, FIRST_STUDY, self._given.runs)
         path = f"/instances?FrameOfReferenceUID={frame_of(last)}"
         self._ask("search on a tag that Orthanc does not index", path, 1, self._given.runs)
+
+    def metadata(self):
+        """Of studies that neither has described yet, and then of the same ones again."""
+
+        def ask(archive, root):
+            answer = archive.json(f"/studies/{study_of(0).uid.replace(ROOT, root)}/metadata")
+            return lambda: len(json.loads(answer)) == FIRST_STUDY
+
+        roots = [f"2.{26 + run}." for run in range(self._given.runs)]
+        for root, archive in itertools.product(roots, self._archives.values()):
+            images = range(FIRST_STUDY)
+            copies = [self._slices[one].replace(ROOT.encode(), root.encode()) for one in images]
+            archive.stow(bodies(copies, images))
+            archive.json("/studies?limit=1")  # which waits for the index
+        for when in ("for the first time", "again"):
+            rounds = (partial(ask, root=root) for root in roots)
+            self._compare(f"metadata of {FIRST_STUDY} slices, {when}", rounds)
 
     def retrieve(self):
         pixels = [self._slices[image][-4096:] for image in range(0, FIRST_STUDY, 9)]
@@ -151,6 +166,7 @@ def main():
         contest.stow()
         contest.fill()
         contest.search()
+        contest.metadata()
         contest.retrieve()
 
 

@@ -9,6 +9,7 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian
 
 FIRST_STUDY, OTHER_STUDIES = 100, 20  # slices
+ROOT = "2.25."  # of every UID that varies
 
 _SURNAMES = ("Alonso", "Blasco", "Ferrer", "Garcia", "Ibanez", "Molina", "Romero", "Torres")
 _HEADER = {
@@ -73,7 +74,7 @@ class Study(NamedTuple):
 
 
 def _uid(level, number):
-    return f"2.25.{level}{number:032}"
+    return f"{ROOT}{level}{number:032}"
 
 
 def study_of(image):

@@ -42,6 +42,18 @@ def test_a_study_that_is_deleted_while_it_is_resent_and_read_leaves_nothing(vo):
     assert not list((vo.home_of("a/storage") / "data/objects").glob("*/*"))
 
 
+def test_metadata_that_was_given_before_follows_a_deletion_and_a_new_object(shared, web, session):
+    sent = dataset(StudyDescription="first")
+    study = f"{web['north']}/studies/{sent.StudyInstanceUID}"
+    for description in ("first", "second"):
+        sent.StudyDescription = description
+        assert stow(session, web["north"], sent).status_code == 200
+        for _ in range(2):
+            assert values(session.get(f"{study}/metadata").json(), "00081030") == [description]
+        assert shared.session("admin").delete(study).status_code == 204
+        assert session.get(f"{study}/metadata").status_code == 404
+
+
 def test_of_two_patients_with_one_study_uid_the_user_chooses(shared, web, session):
     study = generate_uid()
     people = [("P1", "Roe^Ann"), ("P1", "Roe^Ann"), ("P2", "Doe^Bo"), ("P2", "Poe^Cy")]

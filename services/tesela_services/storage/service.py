@@ -18,6 +18,7 @@ from ..contract.probes import is_probe
 from ..contract.snapshots import KeyCopy
 from ..dicom.resources import RETRIEVE_PATHS, ROOT, Resource
 from ..dicom.web import qido, reports, wado
+from ..dicom.web.descriptions import Descriptions
 from ..pacs.attached import AttachedArchives
 from ..runtime.access import OWN_OPERATOR, PORTAL, Rule, member, reaching, role
 from ..runtime.cipher import Locked
@@ -247,6 +248,7 @@ async def main(node: Node) -> None:
     node.repeat("leasing identifiers", storage.housekeeping)
     templates = TemplateCache(node.data, OntologyClient(node.caller, node.config.needs["ontology"]))
     node.repeat("copying the templates", templates.run_once)
+    node.repeat("forgetting metadata", (described := Descriptions()).run_once)
     migrations = Migrations(node, storage.archive, storage.indexer)
     dimse.listen(
         node, storage.archive, SiteDimseSource(node.me.site, storage.source, storage.access)
@@ -283,7 +285,7 @@ async def main(node: Node) -> None:
     scrapers, watchers = here(role("reader")) | SCRAPER, PORTAL | member("alerter", CENTRE)
     on_records = [
         *qido.routes(here(readers), reading.search, lambda site: ROOT),
-        *wado.routes(here(readers), reading.objects),
+        *wado.routes(here(readers), reading.objects, described=described),
         reports.route(here(readers), reading.reports, templates.latest),
         Route("POST", "/v1/reports/cypher", here(role("admin")), reading.cypher, "query"),
         guarded("POST", "/v1/audit/search", here(role("admin")), reading.trail),

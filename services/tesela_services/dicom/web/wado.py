@@ -20,6 +20,7 @@ from ..source import Gone, Source, SourceObject, in_thread, not_found
 from ..transcode import AS_STORED
 from . import parts
 from .accept import BYTES, DICOM, JSON, choices, require_json, unacceptable
+from .descriptions import Descriptions
 from .metadata import MetadataEncoder
 from .parts import Parts
 from .render_options import FORMATS, RenderOptions
@@ -32,9 +33,12 @@ Maker = Callable[[SourceObject], Parts]
 
 
 def routes(
-    rule: Rule, source_for: Callable[[web.Request], Source], prefix: str = ""
+    rule: Rule,
+    source_for: Callable[[web.Request], Source],
+    prefix: str = "",
+    described: Descriptions | None = None,
 ) -> list[Route]:
-    wado, instance = _Wado(source_for), RETRIEVE_PATHS[-1]
+    wado, instance = _Wado(source_for, described or Descriptions(0)), RETRIEVE_PATHS[-1]
     frames = instance + "/frames/{frames}"
     handlers = {
         **dict.fromkeys(RETRIEVE_PATHS, wado.objects),
@@ -70,8 +74,10 @@ def _frame_numbers(text: str) -> list[int]:
 
 
 class _Wado:
-    def __init__(self, source_for: Callable[[web.Request], Source]) -> None:
-        self._source_for = source_for
+    def __init__(
+        self, source_for: Callable[[web.Request], Source], described: Descriptions
+    ) -> None:
+        self._source_for, self._described = source_for, described
 
     async def locate(self, request: web.Request) -> web.Response:
         """Answer HEAD. It needs no index, and the key only for an instance's content digest."""
@@ -154,9 +160,12 @@ class _Wado:
         root, encoder = root_for(request), MetadataEncoder()
 
         def make(held: SourceObject) -> Parts:
-            with held.open() as file, library_errors("read its attributes"):
-                found = encoder.describe(file, f"{root}{held.resource.path}/bulk")
-            yield found.encode(errors="replace")
+            key = held.digest, (url := f"{root}{held.resource.path}/bulk")
+            if (text := self._described.get(key)) is None:
+                with held.open() as file, library_errors("read its attributes"):
+                    text = encoder.describe(file, url).encode(errors="replace")
+                self._described.keep(key, text)
+            yield text
 
         response, separator = web.StreamResponse(headers={"Content-Type": JSON}), b"["
         unsent = bytearray()
