@@ -11,7 +11,7 @@ from aiohttp import web
 
 from ..contract.datasets.client import DatasetsClient, state_after
 from ..contract.datasets.describing import descriptions
-from ..contract.datasets.manifest import MANIFEST, Head, Line, file_for, written
+from ..contract.datasets.manifest import MANIFEST, Head, Line, line_for, written
 from ..contract.datasets.messages import Dataset, Part
 from ..contract.datasets.tables import ITEMS, REPORTS, Tables
 from ..contract.errors import Problem
@@ -39,12 +39,10 @@ class DatasetZip:
 
     async def list_objects(self) -> None:
         for part in self._dataset.parts:
-            if part.state == "present" and part.tally and part.tally.instances:
-                async for page in self._broker.pages(self._dataset, part):
-                    for one in page.objects:
-                        first = self._digests.setdefault(file_for(part.site, one), one.sha256)
-                        file = file_for(part.site, one, is_taken=first != one.sha256)
-                        self._lines.append(Line(site=part.site, file=file, **dict(one)))
+            async for page in self._broker.pages(self._dataset, part):
+                for one in page.objects:
+                    self._lines.append(line := line_for(part.site, one, self._digests.get))
+                    self._digests.setdefault(line.file, line.sha256)
 
     async def send(self, response: web.StreamResponse) -> None:
         """A failure ends the connection, so that no browser takes the file for whole."""

@@ -8,14 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tesela_services.contract.datasets.client import DatasetsClient, state_after
-from tesela_services.contract.datasets.manifest import MANIFEST, Line, file_for
-from tesela_services.contract.datasets.messages import (
-    Dataset,
-    Member,
-    Part,
-    State,
-    checked_reference,
-)
+from tesela_services.contract.datasets.manifest import MANIFEST, Line, line_for
+from tesela_services.contract.datasets.messages import Dataset, Part, State, checked_reference
 from tesela_services.contract.errors import BadInput, Problem
 
 from ...researcher.broker import LoggedOut
@@ -78,12 +72,13 @@ class Copy:
     async def _list(self, broker: DatasetsClient, part: Part) -> Part:
         """Without a site's list, its lines of the last manifest stay."""
         try:
-            if part.state == "present" and part.tally and part.tally.instances:
-                async for page in broker.pages(self.dataset, part):
-                    self._meter(f"Listing the objects of {part.site}", 0, None)
-                    self._ledger.add(self._line(part.site, one) for one in page.objects)
-                    if page.reason:
-                        self.reasons[part.site, "withheld"] = page.reason
+            async for page in broker.pages(self.dataset, part):
+                self._meter(f"Listing the objects of {part.site}", 0, None)
+                self._ledger.add(
+                    line_for(part.site, one, self._ledger.digest_at) for one in page.objects
+                )
+                if page.reason:
+                    self.reasons[part.site, "withheld"] = page.reason
         except LoggedOut:
             raise
         except Problem as problem:
@@ -101,10 +96,6 @@ class Copy:
                     if line.site == part.site
                 )
         return part
-
-    def _line(self, site: str, member: Member) -> Line:
-        is_taken = self._ledger.digest_at(file_for(site, member)) not in (None, member.sha256)
-        return Line(site=site, file=file_for(site, member, is_taken=is_taken), **dict(member))
 
     async def _fetch_all(
         self, broker: DatasetsClient, parts: tuple[Part, ...], twins: bool

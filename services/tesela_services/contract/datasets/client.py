@@ -34,6 +34,8 @@ class DatasetsClient(Client):
 
     async def pages(self, dataset: Dataset, part: Part) -> AsyncIterator[Members]:
         """Ends with an error if they are not what the centre has on record."""
+        if not (part.state == "present" and part.tally and part.tally.instances):
+            return
         path, digest = f"/sites/{part.site}{ROOT}/{dataset.id}/objects", hashlib.sha256()
         offset: int | None = 0
         is_told = True

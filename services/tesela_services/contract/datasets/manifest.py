@@ -1,6 +1,6 @@
 """`manifest.json`: a dataset's record, and each object with what became of it in one copy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated
 
 from pydantic import StringConstraints
@@ -23,10 +23,12 @@ class Head(Dataset):
     tables: dict[Annotated[str, StringConstraints(pattern=r"^\w+\.\w+$")], str] = {}  # SHA-256
 
 
-def file_for(site: str, member: Member, *, is_taken: bool = False) -> str:
-    """`is_taken` says that another site has other bytes under the same UIDs."""
-    name = f"{member.study_uid}/{member.sop_instance_uid}{f'-{site}' * is_taken}.dcm"
-    return name if member.sha256 else ""
+def line_for(site: str, member: Member, digest_at: Callable[[str], str | None]) -> Line:
+    """`digest_at` tells what earlier lines have put in a file. Other bytes get the site's name."""
+    stem = f"{member.study_uid}/{member.sop_instance_uid}"
+    if digest_at(f"{stem}.dcm") not in (None, member.sha256):
+        stem += f"-{site}"
+    return Line(site=site, file=f"{stem}.dcm" if member.sha256 else "", **dict(member))
 
 
 def written(head: Head, lines: Iterable[Line]) -> Iterator[bytes]:
