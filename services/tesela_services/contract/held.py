@@ -1,19 +1,19 @@
 """Held objects and the way back from a pseudonym, as a site tells them to its own admin."""
 
 from collections.abc import AsyncIterator
-from typing import Annotated, Literal, TypeVar
+from typing import Literal, TypeVar
 
-from pydantic import Field, StringConstraints
+from pydantic import Field
 
 from .clients import Client
 from .errors import Refused, Unreachable
 from .files import Model
+from .names import Uid
 
 M = TypeVar("M", bound=Model)
 Verdict = Literal["release", "mask", "drop"]
 MAX_NAMED = 100_000
 WAY_BACK = "patients.sqlite"
-Uid = Annotated[str, StringConstraints(pattern=r"^[0-9][0-9.]{0,63}$")]
 
 
 class Identity(Model):

@@ -17,6 +17,7 @@ TLS_SUFFIX = ".tesela.internal"
 
 NAME_PATTERN = r"^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$"
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+Uid = Annotated[str, StringConstraints(pattern=r"^[0-9][0-9.]{0,63}$")]
 
 UserRole = Literal["reader", "contributor", "admin"]
 # The part that a service plays. The orchestrator knows these, and no service's name.

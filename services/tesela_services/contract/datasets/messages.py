@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, JsonValue, StringConstraints
 
 from ..errors import BadInput
 from ..files import Model, Record
-from ..names import Name
+from ..names import Name, Uid
 from ..reports.query import ReportQuery
 
 ROOT = "/v1/datasets"
@@ -50,7 +50,6 @@ def selecting(reference: str) -> tuple[str, list[object]]:
 
 
 DatasetName = Annotated[str, AfterValidator(_name)]
-Uid = Annotated[str, StringConstraints(pattern=r"^[0-9][0-9.]{0,63}$")]
 UidIfTold = Annotated[str, StringConstraints(pattern=r"^([0-9][0-9.]{0,63})?$")]
 # `withdrawn` is erased or deleted at its site. `changed` has other bytes there now.
 State = Literal["present", "withdrawn", "changed", "withheld", "away"]
