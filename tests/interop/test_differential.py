@@ -1,4 +1,4 @@
-"""The same files and queries to Tesela and to Orthanc. docs/conformance.md has the differences."""
+"""The same files and queries to Tesela and to Orthanc. See docs/reference/conformance.md."""
 
 import random
 from urllib.parse import quote
