@@ -122,15 +122,15 @@ class Provider:
     def allow_redirect(self, *addresses):
         self.add_client(self.client_id, *addresses)
 
-    def add_user(self, name, email=None, *, verified=True, groups=(), enabled=True, scopes=()):
+    def add_user(self, name, email=None, *, verified=True, groups=()):
         """Or changes them. With `verified=None` there is no such claim."""
         user = {
             "username": name,
             "name": name.title(),
             "email": f"{name}@example.org" if email is None else email,
             "password": PASSWORD,
-            "enabled": enabled,
-            "scope": [*SCOPES, *scopes, "g_profile"],
+            "enabled": True,
+            "scope": [*SCOPES, "g_profile"],
         }
         user |= {"groups": list(groups)} if groups else {}
         user |= {} if verified is None else {"verified": "yes" if verified else "no"}
