@@ -5,7 +5,7 @@ import stat
 import pytest
 
 from backups import PASSPHRASE, SOP_CLASS, Site, files_in, quick_passphrases, to_file, unpacked
-from released import ANSWERS, BACKUP, RELEASES
+from released import ANSWERS, RELEASES
 from released import PASSPHRASE as RELEASED
 from samples import data_set_of, dataset, encoded, read
 from tesela.backup.sources import reading
@@ -26,13 +26,14 @@ def unpack(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda path: path.name)
-def test_a_released_backup_gives_the_files_that_its_federation_served(release, tmp_path):
-    with reading(str(release / BACKUP), lambda: RELEASED) as reader:
-        unpacked(reader, tmp_path)
+def test_released_backups_give_the_files_that_their_federation_served(release, tmp_path):
+    for backup in release.glob("*.backup"):  # A joined site makes its own.
+        with reading(str(backup), lambda: RELEASED) as reader:
+            unpacked(reader, tmp_path / backup.stem)
     served = json.loads((release / ANSWERS).read_text(encoding="utf-8"))["answers"]
     digests = (hashlib.sha256(file).hexdigest() for file in files_in(tmp_path).values())
     assert sorted(digests) == served["objects"]
-    assert {path.name: path.parent.name for path in tmp_path.glob("*/*")} == served["studies"]
+    assert {path.name: path.parent.name for path in tmp_path.glob("*/*/*")} == served["studies"]
 
 
 def test_files_are_private_held_ones_apart_and_no_uid_is_a_path(unpack, tmp_path):
