@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import logging
+import random
 import ssl
 import time
 from functools import partial
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _RENEWAL_SECONDS = 0.25
 _LASTING_SECONDS = 2.0
+_QUEUED_SECONDS, _AFTER_A_QUEUE_SECONDS = 5.0, (45.0, 90.0)
 _FIRST_TRY_SECONDS, _MAX_TRY_SECONDS = 1.0, 600.0
 
 
@@ -35,6 +37,7 @@ class Link:
         self._offered: dict[Ref, Address] = {one.ref: one for one in node.config.offers}
         self._addresses = Addresses(node.home, self._relay)
         self._tunnel: asyncssh.SSHClientConnection | None = None
+        self._dialling = 0.0  # seconds, without the pauses, since its last tunnel
         self.trouble = "it has not dialled the centre yet"
 
     async def hold(self) -> None:
@@ -60,13 +63,15 @@ class Link:
         """Whatever answers at an address must show the relay's certificate."""
         failures = []
         for address in self._addresses.to_try():
+            began = time.monotonic()
             try:
-                return await self._connected(address)
+                return await self._connected(address, began)
             except Unreachable as failure:
+                self._dialling += time.monotonic() - began
                 failures.append(failure.message)
         raise Unreachable("; ".join(failures))
 
-    async def _connected(self, address: RelayAddress) -> None:
+    async def _connected(self, address: RelayAddress, began: float) -> None:
         endpoint = self._endpoint(address)
         tls, time_scale = self._node.trust.client_tls, self._node.caller.time_scale()
         opening = self._node.caller.websocket(
@@ -89,18 +94,25 @@ class Link:
                 return
             self._tunnel, self.trouble = tunnel, ""
             log.info("connected to the centre at %s", address)
+            waited, self._dialling = self._dialling + time.monotonic() - began, 0.0
             tasks = [asyncio.create_task(self._show_renewals(endpoint, tls))]
             if self._node.config.run_by != CENTRE:  # The lead configures the others.
                 self._addresses.answers(address)
-                tasks += map(asyncio.create_task, (self._listen(endpoint), self._try_announced()))
+                listening = self._listen(endpoint, waited / time_scale)
+                tasks += map(asyncio.create_task, (listening, self._try_announced()))
             try:
                 await tunnel.wait_closed()
             finally:
                 for task in tasks:
                     task.cancel()
 
-    async def _listen(self, endpoint: Endpoint) -> None:
-        """Long-poll for the relay's address. The next request tells it what is on the disk here."""
+    async def _listen(self, endpoint: Endpoint, waited: float) -> None:
+        """Long-poll for the relay's address. The next request tells it what is on the disk here.
+
+        If the tunnel has `waited` its turn, other links still do, and they come first.
+        """
+        if waited > _QUEUED_SECONDS:
+            await asyncio.sleep(random.uniform(*_AFTER_A_QUEUE_SECONDS))
         caller, known, endpoint = self._node.caller, "", endpoint._replace(is_queued=True)
         while True:
             path, deadline = f"{ADDRESS_PATH}?known={known}", WATCH_SECONDS + 10

@@ -6,6 +6,8 @@ all tried again.
 
 import asyncio
 import contextlib
+import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +17,20 @@ from ..runtime.pipes import dial
 
 AT_ONCE = 16
 TURN_SECONDS = 1.0  # after which a handshake that has stalled keeps nobody waiting
+_RUSH_SECONDS = 2.0
+
+
+class Rush:
+    """Whether more links or streams began just now than handshakes may run at once."""
+
+    def __init__(self) -> None:
+        self._began = deque[float](maxlen=AT_ONCE)
+
+    def note(self) -> None:
+        self._began.append(time.monotonic())
+
+    def is_on(self) -> bool:
+        return len(self._began) == AT_ONCE and time.monotonic() < self._began[0] + _RUSH_SECONDS
 
 
 class _Writer:
@@ -38,8 +54,9 @@ class _Writer:
 class Admission:
     """Origins take turns. Of each, the latest comes first: it is the furthest from giving up."""
 
-    def __init__(self) -> None:
-        self._free = AT_ONCE
+    def __init__(self, must_yield: Callable[[], bool] = bool) -> None:
+        """While it `must_yield`, it lets in one at a time."""
+        self._must_yield, self._running = must_yield, 0
         self._waiting: dict[str, list[asyncio.Future[None]]] = {}  # by origin
 
     async def dial(self, to: Address, origin: str, caller: Any, patience: float) -> Stream | None:
@@ -63,8 +80,8 @@ class Admission:
         return reader, _Writer(writer, end)
 
     async def _turn(self, origin: str, patience: float) -> bool:
-        if self._free:
-            self._free -= 1
+        if not self._waiting and self._has_room():
+            self._running += 1
             return True
         called = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(origin, []).append(called)
@@ -81,11 +98,14 @@ class Admission:
                     del self._waiting[origin]
         return called.done()
 
+    def _has_room(self) -> bool:
+        return self._running < (1 if self._must_yield() else AT_ONCE)
+
     def _pass_on(self) -> None:
-        if not self._waiting:
-            self._free += 1
-            return
-        its = self._waiting.pop(origin := next(iter(self._waiting)))
-        its.pop().set_result(None)
-        if its:
-            self._waiting[origin] = its
+        self._running -= 1
+        while self._waiting and self._has_room():
+            its = self._waiting.pop(origin := next(iter(self._waiting)))
+            its.pop().set_result(None)
+            self._running += 1
+            if its:
+                self._waiting[origin] = its

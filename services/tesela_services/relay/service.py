@@ -2,7 +2,6 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -25,7 +24,7 @@ from ..runtime.pipes import dial, pass_on
 from ..runtime.web import PRINCIPAL, Route
 from ..tunnel import transport
 from ..tunnel.sni_router import route_by_sni
-from .admission import Admission
+from .admission import Admission, Rush
 from .announcing import Announcer
 from .peers import Peers
 from .tunnels import Tunnels
@@ -77,7 +76,9 @@ class Relay:
         self._node, self._directory = node, directory
         self._host_key = asyncssh.generate_private_key("ssh-ed25519")
         self._public = asyncio.Semaphore(MAX_PUBLIC_CONNECTIONS)
-        self._admissions = defaultdict[str, Admission](Admission)  # by service
+        # Links and searches come before following the registry. Only members can cause a rush.
+        self._rush = Rush()
+        self._to_relay, self._to_registry = Admission(), Admission(self._rush.is_on)
         self.tunnels = tunnels
         self._held: dict[asyncssh.SSHServerConnection, _Held] = {}
         # By site and name: the centre's own services that the inventory lets it reach.
@@ -95,9 +96,10 @@ class Relay:
         origin = (writer.get_extra_info("peername") or ("",))[0]
 
         async def connect(wanted: Ref) -> Stream | None:
-            to = own if wanted == own.ref else registry
+            is_own = wanted == own.ref
+            to, admission = (own, self._to_relay) if is_own else (registry, self._to_registry)
             patience = DEADLINE * self._node.caller.time_scale()
-            return await self._admissions[to.service].dial(to, origin, reader, patience)
+            return await admission.dial(to, origin, reader, patience)
 
         if self._public.locked():
             writer.close()
@@ -117,10 +119,11 @@ class Relay:
         if found is None or found.role in ("index", "database", "link", "relay"):
             return None
         if found.role == "authority":
-            admission = self._admissions[found.service]
-            return await admission.dial(found, origin, caller[0], WATCH_SECONDS)
+            return await self._to_registry.dial(found, origin, caller[0], WATCH_SECONDS)
         if not found.linked:
             return await dial(found)
+        if origin == CENTRE:
+            self._rush.note()
         return await self.tunnels.open(wanted.site, caller[1], stack)
 
     async def renewed(self, request: web.Request) -> None:
@@ -136,6 +139,7 @@ class Relay:
             heartbeat=transport.HEARTBEAT_SECONDS * time_scale, compress=False
         )
         await websocket.prepare(request)
+        self._rush.note()
         async with transport.as_socket(messages := Messages(websocket)) as stream:
             with contextlib.suppress(asyncssh.Error, OSError):
                 connection = await asyncssh.run_server(

@@ -56,3 +56,27 @@ def test_no_turn_is_lost_to_one_that_stalls_leaves_fails_or_gives_up(dialled, mo
 
     asyncio.run(troubles())
     assert dialled == ["down", "first", "stalls", "last"]
+
+
+def test_in_a_rush_one_gets_in_at_a_time_and_then_all_that_may(dialled, monkeypatch):
+    now = 100
+    monkeypatch.setattr(admission, "AT_ONCE", 3)
+    monkeypatch.setattr(admission, "time", SimpleNamespace(monotonic=lambda: now))
+
+    async def followers():
+        nonlocal now
+        gate = admission.Admission((rush := admission.Rush()).is_on)
+        for _ in range(3):
+            assert not rush.is_on()
+            rush.note()
+        tasks = [asyncio.create_task(gate.dial(n, n, HERE, 60)) for n in range(6)]
+        await asyncio.sleep(0.01)
+        (await tasks[0])[1].close()
+        await asyncio.sleep(0.01)
+        assert dialled == [0, 1]
+        now += 10
+        (await tasks[1])[1].close()
+        await asyncio.sleep(0.01)
+        assert dialled == [0, 1, 2, 3, 4]
+
+    asyncio.run(followers())
