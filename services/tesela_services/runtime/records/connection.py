@@ -38,9 +38,6 @@ class Cursor:
     def fetchone(self) -> Row | None:
         return next(self._rows, None)
 
-    def fetchmany(self, size: int) -> list[Row]:
-        return list(itertools.islice(self._rows, size))
-
     def fetchall(self) -> list[Row]:
         return list(self._rows)
 
