@@ -180,4 +180,4 @@ except Problem as problem:
     print(problem.remedy)
 """
     said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert "pip install 'tesela[aws]'" in said
+    assert "pip install -c constraints.txt '.[aws]'" in said

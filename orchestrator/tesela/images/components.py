@@ -14,7 +14,7 @@ from pathlib import Path
 
 import platformdirs
 
-from tesela_services.contract.errors import Problem
+from tesela_services.contract.errors import Problem, install_extra
 from tesela_services.contract.files import Model
 
 from ..parsing.document import read_document
@@ -88,7 +88,7 @@ def require_installed(component: Component, who: object) -> None:
         except metadata.PackageNotFoundError:
             raise Problem(
                 f"cannot start {who}: its settings need {package}, which is not installed",
-                f"install the extra: pip install '.[{component.extra}]' in Tesela's folder",
+                install_extra(str(component.extra)),
             ) from None
 
 

@@ -4,6 +4,10 @@
 RESTORE = "restore it with `tesela restore`, as docs/how-to/backup.md describes"
 
 
+def install_extra(name: str) -> str:
+    return f"run `pip install -c constraints.txt '.[{name}]'` in Tesela's folder"
+
+
 class Problem(Exception):
     """What failed and why, and what to do next. Its text holds no secret and no patient name."""
 

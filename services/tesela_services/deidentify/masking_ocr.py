@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy
 
-from ..contract.errors import Refused
+from ..contract.errors import Refused, install_extra
 
 _MODEL = "rapidocr/models/PP-OCRv6_det_small.onnx"
 # Tiles bound the memory. They overlap by more than the height of any text that a pass is to find.
@@ -40,7 +40,7 @@ def detector() -> Any:
         raise Refused(
             501,
             "cannot mask: OCR is not installed at this site",
-            "on the target local, pip install '.[ocr]' in Tesela's folder; on any other, "
+            f"on the target local, {install_extra('ocr')}; on any other, "
             "run `tesela join --ocr`, or set the site's `storage: {ocr: true}` and run `tesela up`",
         ) from None
     cv2.setNumThreads(1)  # The site goes on serving meanwhile.

@@ -12,7 +12,7 @@ from tesela_services.contract.datasets.describing import descriptions
 from tesela_services.contract.datasets.manifest import MANIFEST, Head, Line, written
 from tesela_services.contract.datasets.messages import Dataset
 from tesela_services.contract.datasets.tables import ITEMS, REPORTS, Cell, Tables
-from tesela_services.contract.errors import BadInput
+from tesela_services.contract.errors import BadInput, install_extra
 from tesela_services.contract.reports.templates import Template
 
 from ...system.atomic_files import atomic_write
@@ -26,7 +26,7 @@ def wants_parquet(folder: Path, asked: bool) -> bool:
 
 def require_parquet() -> None:
     if not importlib.util.find_spec("pyarrow"):
-        raise BadInput("cannot write Parquet without pyarrow", "pip install 'tesela[parquet]'")
+        raise BadInput("cannot write Parquet without pyarrow", install_extra("parquet"))
 
 
 def write_files(

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.errors import Problem, Unreachable, install_extra
 
 from .blueprint import Labels
 from .errors import SIGN_IN, explained
@@ -21,9 +21,7 @@ Resource = dict[str, Any]  # as AWS describes it
 
 def _require_extra() -> None:
     if not all(map(importlib.util.find_spec, ("boto3", "pulumi", "pulumi_aws"))):
-        raise Unreachable(
-            "cannot use AWS: its libraries are not installed", "run `pip install 'tesela[aws]'`"
-        )
+        raise Unreachable("cannot use AWS: its libraries are not installed", install_extra("aws"))
 
 
 class Account:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tesela_services.contract.errors import Problem, Unreachable
+from tesela_services.contract.errors import Problem, Unreachable, install_extra
 
 _OWN_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _REMEDY = "check that `kubectl get pods` works, or set KUBECONFIG"
@@ -26,7 +26,7 @@ def load(file: str | None, context: str | None) -> tuple[Any, str]:
     except ImportError:
         raise Problem(
             "cannot use Kubernetes: its client library is not installed",
-            "install the extra: pip install 'tesela[kubernetes]'",
+            install_extra("kubernetes"),
         ) from None
 
     configuration = client.Configuration()
