@@ -16,7 +16,7 @@ HANDSHAKE_SECONDS = 15.0
 INBOUND = ("site", 1)
 # For streams that fetch objects. The window is what a site can send before it hears back, and
 # what the relay may have to hold for a slow reader.
-BULK: dict[str, Any] = {"window": 6 << 20, "max_pktsize": 1 << 17}
+BULK: dict[str, Any] = {"window": 8 << 20, "max_pktsize": 1 << 17}
 SSH_OPTIONS: dict[str, Any] = {
     "config": None,
     "encryption_algs": ["aes128-gcm@openssh.com"],
