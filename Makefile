@@ -39,6 +39,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
+	.ci/tools long-s3
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/thousand.py
