@@ -249,13 +249,16 @@ def test_a_deleted_object_goes_with_the_last_backup_that_has_it(repository, held
 
 @in_a_bucket
 def test_a_bucket_keeps_no_version_of_what_is_dropped(repository, server, held, monkeypatch):
-    server.keep_versions()
     monkeypatch.setattr(bucket, "PART", 5 << 20)
     site = Site()
+    from_before_versions = site.add(2 << 20)
+    to_repository(repository, site)
+    server.keep_versions()
     gone, _ = site.add(11 << 20), site.add()
     to_repository(repository, site)
     assert held() == site.plain
     site.delete(gone)
+    site.delete(from_before_versions)
     to_repository(repository, site)
     asking, root = repository.shelf._bucket, repository.shelf._root
     asking.ask("create_multipart_upload", Key=root + largest(repository))  # as after a kill

@@ -152,7 +152,7 @@ class BucketShelf:
         """Whether there were any. A server can lose its place in a list that shrinks."""
         found, listed = False, self._bucket.listed
         for one in listed("list_object_versions", field, "NotImplemented", Prefix=self._root):
-            if (field == "DeleteMarkers" or not one["IsLatest"]) and is_waste(one["Key"]):
+            if is_waste(one["Key"]) and not (field == "Versions" and self._bucket.is_current(one)):
                 which = {"Key": one["Key"], "VersionId": one["VersionId"]}
                 self._bucket.ask("delete_object", "NoSuchKey", "NoSuchVersion", **which)
                 found = True

@@ -80,6 +80,16 @@ class Bucket:
             for page in pages.paginate(Bucket=self._name, PaginationConfig=paging, **arguments):
                 yield from page.get(field, ())
 
+    def is_current(self, version: dict[str, Any]) -> bool:
+        """Whether a listed version is the one that a read gets.
+
+        SeaweedFS calls one from before versioning the latest, even under a delete marker.
+        """
+        path = version["Key"]
+        markers = self.listed("list_object_versions", "DeleteMarkers", Prefix=path)
+        is_deleted = (one["IsLatest"] and one["Key"] == path for one in markers)
+        return bool(version["IsLatest"]) and not any(is_deleted)
+
     @property
     def _name(self) -> str:
         return self._store.bucket

@@ -135,7 +135,7 @@ class S3Backend:
             # The markers go last, or a kill would bring the object back.
             for field in ("Versions", "DeleteMarkers"):
                 for one in [one for one in listed(field, Prefix=path) if one["Key"] == path]:
-                    if field == "DeleteMarkers" or not one["IsLatest"]:
+                    if field == "DeleteMarkers" or not self._bucket.is_current(one):
                         which = {"Key": path, "VersionId": one["VersionId"]}
                         self._bucket.ask("delete_object", "NoSuchKey", "NoSuchVersion", **which)
 
