@@ -187,6 +187,27 @@ def test_a_deputy_whose_certificate_has_expired_gets_another(lead):
     assert dora.token() and credential_of(dora).chain != old
 
 
+def test_a_restore_does_not_bring_back_a_removed_deputy_or_her_token(tmp_path):
+    with Vo(tmp_path) as lead:
+        lead.env["TESELA_PASSPHRASE"] = "this protects nothing"
+        lead.up("a")
+        ana = deputy(lead, "ana")
+        hers = ana.session("reader"), session_of(ana)
+
+        def answers():
+            urls = (f"{lead.url(ref)}/metrics" for ref in ("a/storage", "centre/registry"))
+            return [session.get(url).status_code for url in urls for session in hers]
+
+        assert answers() == [200] * 4
+        lead.run("backup", tmp_path / "vo.backup")
+        lead.run("operator", "remove", "ana")
+        lead.run("destroy", "--yes")
+
+        lead.run("restore", tmp_path / "vo.backup")
+
+        assert answers() == [401, 403] * 2 and not states(lead)
+
+
 @pytest.mark.long
 def test_a_deputy_outlasts_a_new_site_a_rotation_and_anothers_removal_but_no_reset(tmp_path):
     with Vo(tmp_path) as lead:

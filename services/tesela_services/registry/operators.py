@@ -44,12 +44,13 @@ class Operators:
         """`change` runs a function that changes the trust, and then publishes that."""
         self._node, self._roster, self._change = node, roster, change
         self._deputies = roster.deputies
-        # No backup has this file. One has deputies who may have been removed since it was made.
-        self._has_invited = node.records.file(f"{IDENTITY}/has-invited")
+        self._has_invited = node.records.file(f"{IDENTITY}/has-invited")  # in no backup
+
+    async def remove_restored(self) -> None:
+        """A backup has deputies who may have been removed since it was made."""
         if (restored := self._deputies.listed()) and self._has_invited.read() is None:
             for one in restored:
-                self._deputies.remove(one.name, ("token", "invitation"))
-            roster.refresh()
+                await self._change(self._deputies.remove, one.name, ("token", "invitation"))
 
     def routes(self) -> list[Route]:
         return [

@@ -277,6 +277,7 @@ async def main(node: Node) -> None:
     roster.host_names.note(CENTRE, node.names)
     registry = Registry(node, roster, authority)
     operators = Operators(node, roster, registry.change)
+    await operators.remove_restored()
     own = Credentials(node.home / IDENTITY / "tls")
     own.accept(await registry.renew(own.request()))
     node.present(own)
