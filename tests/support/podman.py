@@ -41,6 +41,7 @@ _NAME_SERVER = "198.51.100.53"
 _NO_SUCH_NAME = f"""
 import socket
 (server := socket.socket(type=socket.SOCK_DGRAM)).bind(("{_NAME_SERVER}", 53))
+print("ready", flush=True)
 while True:
     query, asker = server.recvfrom(4096)
     server.sendto(query[:2] + bytes([0x81, 0x83]) + query[4:], asker)
@@ -54,11 +55,12 @@ class Podman:
             (file := folder / variable.lower()).write_text(text.format(folder))
             self.env[variable] = str(file)
         self.env["DOCKER_HOST"] = f"unix://{self.socket}"
-        self.service = None
+        # It holds the namespaces. Podman cannot, since its threads move into other ones.
+        self.name_server = None
 
     @property
     def inside(self):
-        return ["nsenter", f"--target={self.service.pid}", "--net", "--mount", "--wd=."]
+        return ["nsenter", f"--target={self.name_server.pid}", "--net", "--mount", "--wd=."]
 
     def run(self, *command, **options):
         """In its namespaces, where its published ports are."""
@@ -85,25 +87,24 @@ def podman():
             echo nameserver {_NAME_SERVER} >{folder}/resolv.conf
             mount --bind {folder}/resolv.conf /etc/resolv.conf
             ip address add {_NAME_SERVER} dev lo
-            ip link set lo up && exec {program} system service --time=0 $DOCKER_HOST
+            ip link set lo up && exec "$@"
         """
-        made.service = subprocess.Popen(
-            ["unshare", "--net", "--mount", "sh", "-c", script], env=made.env
-        )
-        try:
+        apart = ["unshare", "--net", "--mount", "sh", "-c", script, "sh"]
+        with contextlib.ExitStack() as stack:
+
+            def start(*command, **options):
+                process = stack.enter_context(subprocess.Popen(command, env=made.env, **options))
+                stack.callback(process.terminate)
+                return process
+
+            stack.callback(_end_monitors, folder)
+            names = (sys.executable, "-c", _NO_SUCH_NAME)
+            made.name_server = start(*apart, *names, stdout=subprocess.PIPE)
+            assert made.name_server.stdout.readline() == b"ready\n"
+            start(*made.inside, program, "system", "service", "--time=0", made.env["DOCKER_HOST"])
+            stack.callback(made.run, program, "rm", "--all", "--force", "--time=0")
             eventually(made.socket.exists)
-            with subprocess.Popen([*made.inside, sys.executable, "-c", _NO_SUCH_NAME]) as names:
-                try:
-                    yield made
-                finally:
-                    names.kill()
-        finally:
-            try:
-                made.run(program, "rm", "--all", "--force", "--time=0")
-            finally:
-                made.service.terminate()
-                made.service.wait()
-                _end_monitors(folder)
+            yield made
 
 
 def _end_monitors(folder):

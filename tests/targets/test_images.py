@@ -86,10 +86,8 @@ def test_a_code_change_rebuilds_one_thin_layer_which_travels_by_file_and_registr
         inspect(one["id"])["RootFS"]["Layers"] for one in (images["ontology"], new)
     )
     assert (old_layers[:-1], len(old_layers)) == (new_layers[:-1], len(new_layers))
-    assert (
-        int(docker("history", "--human=false", "--format={{.Size}}", new["id"]).split()[0])
-        < 1_000_000
-    )
+    sizes = docker("history", "--human=false", "--format={{.Size}}", new["id"]).split()
+    assert int(sizes[0]) < sum(map(int, sizes)) / 50
 
     port, config = free_port(), vo.folder / "registry.yml"
     storage = {"filesystem": {"rootdirectory": str(vo.folder / "registry")}}

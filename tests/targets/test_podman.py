@@ -36,7 +36,8 @@ def engine(images):
     ids=["contract", "images"],
 )
 def test_podman_passes(engine, file, chosen, count, tmp_path):
-    command = [sys.executable, "-m", "pytest", "-q", f"--basetemp={tmp_path}", "-k", chosen]
+    which = ["-k", chosen, "-m", "long or not long"]
+    command = [sys.executable, "-m", "pytest", "-q", f"--basetemp={tmp_path}", *which]
     assert (
         int(re.findall(r"(\d+) passed", engine.run(*command, ROOT / "tests" / file))[-1]) >= count
     )
