@@ -1,6 +1,7 @@
 """The Docker engine that the `docker` command would use, and its failures in plain words."""
 
 import contextlib
+import functools
 import io
 import os
 import tarfile
@@ -40,6 +41,11 @@ class Engine:
             urllib3.exceptions.HTTPError,
         ) as error:
             raise _unreachable(error) from None
+
+    @functools.cached_property
+    def is_podman(self) -> bool:
+        with self.doing("ask for the engine's version") as api:
+            return any("Podman" in one["Name"] for one in api.version().get("Components", ()))
 
     def image(self, name: str) -> dict[str, Any] | None:
         with self.doing(f"look at the image {name}") as api, if_present():
