@@ -253,7 +253,7 @@ class DockerTarget(Target):
                 init=True,
                 # Else the engine would pass its questions on, and a name can carry data.
                 dns=None if instance.reaches is None else ["127.0.0.1"],
-                # One of its name servers can fall silent. The next must be asked before a
+                # A name server of Podman's can fall silent. The next must be asked before a
                 # connection's deadline, which the resolver's default of 5 s would use up.
                 dns_opt=["timeout:1", "attempts:5"] if self._engine.is_podman else None,
             )
