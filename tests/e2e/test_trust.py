@@ -2,7 +2,7 @@
 
 import ssl
 import subprocess
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import jwt
 import pytest
@@ -155,24 +155,44 @@ def test_listening_and_advertised_addresses_are_separate(vo):
     assert vo.services()["a/indexer"]["host"] == "127.0.0.1"
 
 
-@pytest.mark.parametrize("seconds_left", [-60, 4])
-def test_an_old_certificate_is_replaced(vo, seconds_left):
-    """One near its end by the service itself, an expired one by `up`."""
-    vo.up("a")
-    vo.run("down")
+def stopped_with(vo, lifetime, issuer=None):
+    """Leaves the stopped key server of `a` such a certificate, by default from the VO's root."""
     chain = vo.home_of("a/keyserver") / "identity/certificate.pem"
     old = x509.load_pem_x509_certificate(chain.read_bytes())
-    root = certificates.Issuer.load(
+    issuer = issuer or certificates.Issuer.load(
         *((vo.state / "trust" / n).read_bytes() for n in ("root.key", "ca.pem"))
     )
     me = Identity(vo="test", site="a", service="keyserver")
-    chain.write_text(
-        root.leaf(me, old.public_key(), certificates.names_in(old), timedelta(seconds=seconds_left))
-    )
-    vo.run("up")
+    chain.write_text(issuer.leaf(me, old.public_key(), certificates.names_in(old), lifetime))
+
+
+def shows_a_new_certificate(vo):
     address = ("127.0.0.1", vo.services()["a/keyserver"]["ports"]["https"])
+    shown = x509.load_pem_x509_certificate(ssl.get_server_certificate(address).encode())
+    return shown.not_valid_after_utc > datetime.now(UTC) + timedelta(days=29)
 
-    def shown():
-        return x509.load_pem_x509_certificate(ssl.get_server_certificate(address).encode())
 
-    assert eventually(lambda: shown().not_valid_after_utc > old.not_valid_after_utc)
+def asked_the_operator(vo):
+    """How often, with the first time of all."""
+    return vo.run("logs", "a/keyserver").stdout.count("which `tesela up` issues")
+
+
+def test_a_certificate_near_its_end_is_replaced_by_the_service(vo, monkeypatch):
+    vo.up("a")
+    vo.run("down")
+    monkeypatch.setattr(certificates, "CLOCK_SKEW", timedelta(days=20))  # as if that old
+    stopped_with(vo, timedelta(days=1))
+    vo.run("up")
+    eventually(lambda: shows_a_new_certificate(vo))
+    assert asked_the_operator(vo) == 1
+
+
+@pytest.mark.parametrize("seconds_left", [-60, 10], ids=["before", "during"])
+def test_a_certificate_that_expires_before_or_during_up_is_replaced_by_up(vo, seconds_left):
+    vo.up("a")
+    vo.run("down")
+    # The registry does not know this issuer, so no renewal can come first.
+    stopped_with(vo, timedelta(seconds=seconds_left), certificates.Issuer.new_root("test"))
+    vo.run("up")
+    assert shows_a_new_certificate(vo)
+    assert not (vo.home_of("a/keyserver") / "identity/request.pem").exists()

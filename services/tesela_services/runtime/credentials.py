@@ -62,6 +62,7 @@ class Credentials:
     def ask(self) -> None:
         """Leave a signing request for the orchestrator. Health checks fail while it is there."""
         if not self._request_file.exists():
+            log.warning("asking for a new certificate, which `tesela up` issues")
             write_whole(self._request_file, self.request().encode())
 
     def stop_asking(self) -> None:

@@ -14,7 +14,7 @@ from cryptography import x509
 
 from ..contract import certificates
 from ..contract.config import ServiceConfig
-from ..contract.errors import Refused
+from ..contract.errors import Problem, Refused
 from ..contract.messages import Trust
 from ..contract.names import Identity, tls_name
 from ..contract.outside_tls import outside_context
@@ -163,7 +163,13 @@ class TrustStore:
                 async with asyncio.timeout(min(wait, 60)):
                     await self._news.wait()
             return
-        chain = await registrar.renew(self._credentials.request())
+        try:
+            chain = await registrar.renew(self._credentials.request())
+        except Problem:
+            # An expired certificate ends the TLS handshake, so no 401 says that it is too late.
+            if not (self.revoked or self._credentials.certificate()):
+                self._credentials.ask()
+            raise
         await asyncio.to_thread(self._credentials.accept, chain)
         self._reload()
         log.info("renewed the certificate")
