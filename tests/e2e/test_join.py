@@ -1,5 +1,6 @@
 """Hospitals that join by invitation."""
 
+import contextlib
 import json
 import os
 import socket
@@ -9,8 +10,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from harness import Vo, eventually, tool
-from hospitals import SAMPLE, invite
+from hospitals import SAMPLE, invite, joined, web_proxy
 from port_blocks import free_port
 from samples import dataset, path_of, saved, stow, wado
 from tesela.federation.invitation import Invitation
@@ -107,6 +110,28 @@ def test_a_hospital_joins_while_queries_go_on_and_is_locked_out_once_removed(vo,
 
     hospital.run("join", invite(vo, "north"))
     assert vo.json("find")["count"] == 2
+
+
+@pytest.mark.parametrize("by_proxy", [False, True], ids=["directly", "by a proxy"])
+def test_a_site_that_was_removed_while_its_link_was_down_learns_so(vo, hospital, by_proxy):
+    with contextlib.ExitStack() as stack:
+        options = []
+        if by_proxy:
+            proxy, _ = stack.enter_context(web_proxy(vo.folder, "127.0.0.1"))
+            options = ["--proxy", f"me:hunter2@{proxy}"]
+        joined(vo, hospital, *options)
+        port = str(hospital.places()["north"]["dimse"]["port"])
+
+        def is_acknowledged():
+            sending = [tool("storescu", "dcmtk"), "127.0.0.1", port, saved(vo.folder, dataset())]
+            return subprocess.run(sending, capture_output=True).returncode == 0
+
+        hospital.halt("north/link")
+        vo.run("site", "remove", "north", "--yes")
+        assert is_acknowledged()
+        hospital.run("resume")
+        eventually(lambda: hospital.run("status").stdout.count("revoked") == 4)
+        assert not is_acknowledged()
 
 
 def test_each_bad_invitation_gets_its_own_message(vo, hospital, tmp_path):

@@ -1,8 +1,12 @@
 """Inviting a hospital, and what it stores."""
 
+import contextlib
+import subprocess
 import tempfile
 from pathlib import Path
 
+from harness import eventually, tool
+from port_blocks import free_port
 from tesela.federation.invitation import Invitation
 
 SAMPLE = Invitation(
@@ -20,6 +24,22 @@ def joined(vo, hospital, *options):
     vo.up("a", extra="centre: {relay: {address: 127.0.0.1}}")
     hospital.run("join", vo.run("site", "invite", "north").stdout.strip(), *options)
     vo.run("up")
+
+
+@contextlib.contextmanager
+def web_proxy(folder, host):
+    """A proxy for `me:hunter2`. Yields its HOST:PORT and its log."""
+    port, config, log = free_port(), folder / "proxy.conf", folder / "proxy.log"
+    config.write_text(
+        f'Listen {host}\nPort {port}\nBasicAuth me hunter2\nLogFile "{log}"\nLogLevel Info\n'
+    )
+    proxy = subprocess.Popen([tool("tinyproxy", "tinyproxy-bin"), "-d", "-c", config])
+    try:
+        eventually(lambda: log.exists() and "Accepting connections" in log.read_text())
+        yield f"{host}:{port}", log
+    finally:
+        proxy.terminate()
+        proxy.wait()
 
 
 def served(vo):

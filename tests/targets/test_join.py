@@ -1,13 +1,12 @@
 import base64
 import re
 import socket
-import subprocess
 
 import pytest
 
 from containers import docker
-from harness import eventually, tool
-from hospitals import invite, served
+from harness import eventually
+from hospitals import invite, served, web_proxy
 from port_blocks import free_port
 from samples import dataset, encoded, path_of, saved, wado
 
@@ -15,20 +14,12 @@ from samples import dataset, encoded, path_of, saved, wado
 def test_a_hospital_joins_in_containers_through_a_proxy_with_a_password(
     vo, hospital, images, lan, tmp_path
 ):
-    port, config, log = free_port(), tmp_path / "proxy.conf", tmp_path / "proxy.log"
-    config.write_text(
-        f"Listen {lan.gateway}\nPort {port}\nBasicAuth me hunter2\n"
-        f'LogFile "{log}"\nLogLevel Connect\n'
-    )
-    proxy = subprocess.Popen([tool("tinyproxy", "tinyproxy-bin"), "-d", "-c", config])
-    try:
+    with web_proxy(tmp_path, lan.gateway) as (proxy, log):
         vo.up("a")
         line = invite(vo, "north")  # Only the proxy can reach that address from a container.
-        wrong = hospital.run("join", line, "--proxy", f"me:wrong@{lan.gateway}:{port}", status=1)
+        wrong = hospital.run("join", line, "--proxy", f"me:wrong@{proxy}", status=1)
         assert "the proxy answers 40" in wrong.stderr
-        hospital.run(
-            "join", line, "--target", "docker", "--proxy", f"me:hunter2@{lan.gateway}:{port}"
-        )
+        hospital.run("join", line, "--target", "docker", "--proxy", f"me:hunter2@{proxy}")
         hospital.run("store", "--site", "north", saved(tmp_path, sent := dataset()))
         assert wado(vo.session("reader"), vo.places()["north"]["dicomweb"] + path_of(sent)) == [
             encoded(sent)
@@ -41,9 +32,6 @@ def test_a_hospital_joins_in_containers_through_a_proxy_with_a_password(
             + hospital.run("logs").stdout
             + hospital.run("status").stdout
         )
-    finally:
-        proxy.terminate()
-        proxy.wait()
 
 
 @pytest.mark.long

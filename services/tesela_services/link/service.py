@@ -17,7 +17,7 @@ from ..contract.own_services import WAY_PORT, WAYS
 from ..contract.relay import ADDRESS_PATH, RelayAddress
 from ..contract.streams import Messages, Stream, splice
 from ..runtime.node import Node
-from ..runtime.pipes import dial
+from ..runtime.pipes import dial, dial_out
 from ..tunnel import transport
 from ..tunnel.sni_router import route_by_sni
 from .addresses import Addresses
@@ -37,6 +37,7 @@ class Link:
         self._offered: dict[Ref, Address] = {one.ref: one for one in node.config.offers}
         self._addresses = Addresses(node.home, self._relay)
         self._tunnel: asyncssh.SSHClientConnection | None = None
+        self._refused_at: Endpoint | None = None  # where the relay last said that it is revoked
         self._dialling = 0.0  # seconds, without the pauses, since its last tunnel
         self.trouble = "it has not dialled the centre yet"
 
@@ -69,6 +70,9 @@ class Link:
             except Unreachable as failure:
                 self._dialling += time.monotonic() - began
                 failures.append(failure.message)
+            except Refused as refusal:
+                self._refused_at = self._endpoint(address) if refusal.status == 403 else None
+                raise
         raise Unreachable("; ".join(failures))
 
     async def _connected(self, address: RelayAddress, began: float) -> None:
@@ -92,7 +96,7 @@ class Link:
                     await tunnel.start_server(lambda *origin: self._inbound, *transport.INBOUND)
             except (asyncssh.Error, OSError):
                 return
-            self._tunnel, self.trouble = tunnel, ""
+            self._tunnel, self._refused_at, self.trouble = tunnel, None, ""
             log.info("connected to the centre at %s", address)
             waited, self._dialling = self._dialling + time.monotonic() - began, 0.0
             tasks = [asyncio.create_task(self._show_renewals(endpoint, tls))]
@@ -172,6 +176,10 @@ class Link:
         return await dial(self._offered[wanted]) if wanted in self._offered else None
 
     async def _to_any(self, wanted: Ref) -> Stream | None:
+        if self._refused_at and wanted == self._node.config.needs["registry"].ref:
+            # The public port leads there too. Only the registry's word makes a service give up,
+            # and until storage has it, it acknowledges objects whose key it can no longer get.
+            return await dial_out(self._refused_at)
         if wanted.site == self._node.me.site or self._tunnel is None:
             return await self._to_own(wanted)
         deadline = CONNECT_DEADLINE * self._node.caller.time_scale()

@@ -50,6 +50,7 @@ from .witness import Ledger, Witness
 log = logging.getLogger(__name__)
 
 _POST_SECONDS = 0.5
+_WHILE_REVOKED_SECONDS = 600.0  # A removed site may run on, and each refusal is an audit event.
 
 
 class Node:
@@ -172,6 +173,8 @@ class Node:
                         said = describe(error)
                         log.warning("%s: %s", what, said, exc_info=not isinstance(error, Problem))
                     pause = min(pause * 2 + 0.05, 2.0)
+                    if isinstance(error, Refused) and error.status == 403 and self.trust.revoked:
+                        pause = _WHILE_REVOKED_SECONDS
                     await asyncio.sleep(pause * random.uniform(0.5, 1))  # or all would come at once
 
         self._tasks.append(asyncio.create_task(loop()))
