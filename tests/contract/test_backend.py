@@ -73,13 +73,14 @@ class Place:
 
 @pytest.fixture(params=[*KINDS, "shards", *REAL_S3])
 def place(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(s3_bucket, "ATTEMPTS", 1)  # with no pauses between them
-    monkeypatch.setattr(s3_transfers, "ATTEMPTS", 1)
     kind = request.param
     if kind in SERVERS:
         (server := request.getfixturevalue(kind)).abort_uploads()
         yield Place("s3", tmp_path, server)
         return
+    # Not on a real server: after a refused conditional write, MinIO resets the connection.
+    monkeypatch.setattr(s3_bucket, "ATTEMPTS", 1)  # with no pauses between them
+    monkeypatch.setattr(s3_transfers, "ATTEMPTS", 1)
     if kind == "shards":
         yield Place(kind, tmp_path, request.getfixturevalue(kind))
         return
