@@ -182,8 +182,7 @@ class _Checks:
         _require(second.first >= first.first + 2, f"{server} gave the same identifiers twice")
 
     async def _page(self, portal: Instance) -> None:
-        endpoint = await self._client.endpoint(portal, "web")
-        await get(portal, endpoint, SIGN_IN, PortalSettings.of(portal.config).is_secure)
+        await get(self._client, portal, "web", SIGN_IN, PortalSettings.of(portal.config).is_secure)
 
     async def _token(self, registry: Instance) -> None:
         order = TokenRequest(role="admin", user=PROBE_USER, seconds=PROBE_TOKEN_SECONDS)

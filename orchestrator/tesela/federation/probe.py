@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import aiohttp
 
-from tesela_services.contract.caller import Endpoint
 from tesela_services.contract.clients import Client
 from tesela_services.contract.errors import Problem, Refused
 from tesela_services.contract.messages import Status
@@ -46,7 +45,7 @@ async def _probe_once(client: VoClient, instance: Instance) -> Health:
         if port := health.port or next(iter(ports), None):
             if health.path:
                 secure = instance.description.ports[port].protocol == "https"
-                await get(instance, await client.endpoint(instance, port), health.path, secure)
+                await get(client, instance, port, health.path, secure)
             else:
                 await connect(client, instance, port)
     except Problem as problem:
@@ -57,7 +56,7 @@ async def _probe_once(client: VoClient, instance: Instance) -> Health:
 async def connect(client: VoClient, instance: Instance, port: str) -> None:
     number, endpoint = instance.config.ports[port], await client.endpoint(instance, port)
     try:
-        async with asyncio.timeout(PROBE_SECONDS):
+        async with asyncio.timeout(PROBE_SECONDS * client.desired.time_scale):
             reader, writer = await asyncio.open_connection(endpoint.host, endpoint.port)
         # A proxy in front of a dead port takes the connection, and then drops it.
         linger = _FAR_SECONDS if endpoint.shown else _NEAR_SECONDS
@@ -71,9 +70,10 @@ async def connect(client: VoClient, instance: Instance, port: str) -> None:
         raise Problem(f"{instance} takes no connection on its {port} port, {number}") from None
 
 
-async def get(instance: Instance, endpoint: Endpoint, path: str, secure: bool) -> None:
+async def get(client: VoClient, instance: Instance, port: str, path: str, secure: bool) -> None:
+    endpoint = await client.endpoint(instance, port)
     url = f"{'https' if secure else 'http'}://{authority(endpoint.host, endpoint.port)}{path}"
-    timeout = aiohttp.ClientTimeout(total=PROBE_SECONDS)
+    timeout = aiohttp.ClientTimeout(total=PROBE_SECONDS * client.desired.time_scale)
     try:
         # Nothing is sent or believed beyond the status, so any certificate will do.
         async with (
